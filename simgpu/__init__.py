@@ -1,0 +1,46 @@
+"""False discovery rate control with a preliminary and a primary p-value per hypothesis.
+
+Start with `sim_fdr`. Names load on first use, so importing this package costs next to nothing.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from simgpu._errors import BackendError, SimWarning
+
+if TYPE_CHECKING:
+    from simgpu import baselines, datasets, neuro, plot, priors, study, theory
+    from simgpu._fit import sim_fdr
+    from simgpu._result import SimResult
+    from simgpu.priors import prior_from_covariate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "BackendError",
+    "SimResult",
+    "SimWarning",
+    "baselines",
+    "datasets",
+    "neuro",
+    "plot",
+    "prior_from_covariate",
+    "priors",
+    "sim_fdr",
+    "study",
+    "theory",
+]
+
+_HOMES = {"sim_fdr": "_fit", "SimResult": "_result", "prior_from_covariate": "priors"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'simgpu' has no attribute {name!r}")
+    module = importlib.import_module(f"simgpu.{_HOMES.get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
