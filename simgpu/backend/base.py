@@ -1,0 +1,167 @@
+"""What the method needs from an array library beyond the array API standard."""
+
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any, Literal, TypeAlias
+
+import array_api_compat
+import array_api_extra
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = Any
+HostArray: TypeAlias = NDArray[Any]
+
+# Up to this many values per row, comparing with everything takes 2 launches where a batched
+# binary search takes about 8 per halving.
+_FEW_VALUES = 32
+
+
+class Columns:
+    """Some columns of (rows, n) arrays that a computation may confine itself to. Here, all of them."""
+
+    def take(self, x: Array) -> Array:
+        return x
+
+    def restore(self, x: Array, fill: float) -> Array:
+        """Back to full width. ``fill`` is what the computation would have given elsewhere."""
+        return x
+
+
+class Backend:
+    """An array namespace on one device.
+
+    As it stands it serves any array API library, by evaluating special functions on the host.
+    Subclasses replace what their library does better.
+    """
+
+    #: Working memory when the caller sets none, in bytes.
+    default_memory = 2**30
+    #: Chunks larger than this many bytes are slower here, or None when larger is better.
+    cache_bytes: int | None = None
+
+    def __init__(self, name: str, xp: Any, device: Any) -> None:
+        self.name = name
+        self.xp = xp
+        self.device = device
+
+    # The machine
+
+    def describe(self) -> str:
+        """The library, its version and the device, in words."""
+        return f"{self.name} on {self.device}"
+
+    def scope(self) -> AbstractContextManager[Any]:
+        """The context in which every computation on this backend runs."""
+        return nullcontext()
+
+    def working_memory(self) -> int:
+        """Bytes that one call may use for its temporaries."""
+        return self.default_memory
+
+    def is_out_of_memory(self, error: Exception) -> bool:
+        return isinstance(error, MemoryError)
+
+    def release_memory(self) -> None:
+        """Return cached blocks to the device before a retry."""
+
+    def synchronize(self, *arrays: Array) -> None:
+        """Wait until the arrays are computed. For timing only."""
+
+    # Moving and making arrays
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        """The values on this device, as float64 unless told otherwise."""
+        dtype = self.xp.float64 if dtype is None else dtype
+        return self.xp.asarray(values, dtype=dtype, device=self.device)
+
+    def to_host(self, x: Array) -> HostArray:
+        """Read an array from the device. Every read in the package goes through here."""
+        return np.from_dlpack(x)
+
+    def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
+        dtype = self.xp.float64 if dtype is None else dtype
+        return self.xp.arange(start, stop, dtype=dtype, device=self.device)
+
+    def full(self, shape: tuple[int, ...], value: float) -> Array:
+        return self.xp.full(shape, value, dtype=self.xp.float64, device=self.device)
+
+    # Special functions, with SciPy's names and meanings
+
+    def special(self, name: str, *args: Any) -> Array:
+        import scipy.special
+
+        host = [self.to_host(x) if array_api_compat.is_array_api_obj(x) else x for x in args]
+        return self.asarray(getattr(scipy.special, name)(*host))
+
+    def ndtr(self, z: Array) -> Array:
+        return self.special("ndtr", z)
+
+    def ndtri(self, p: Array) -> Array:
+        return self.special("ndtri", p)
+
+    # Operations along the last axis
+
+    def count(self, mask: Array) -> Array:
+        """The number of true values, as float64: counts are exact and mix freely with ratios."""
+        return self.xp.astype(self.xp.count_nonzero(mask, axis=-1), self.xp.float64)
+
+    def columns(self, needed: Array) -> Columns:
+        """At least the columns that any row needs. A device keeps all, since choosing is a read."""
+        return Columns()
+
+    def last_true(self, mask: Array) -> Array:
+        """The position of the last true value counted from 1, or 0 when there is none."""
+        xp = self.xp
+        position = self.arange(1, mask.shape[-1] + 1, xp.int32)
+        return xp.astype(xp.max(xp.astype(mask, xp.int32) * position, axis=-1), xp.float64)
+
+    def sum_of_squares(self, x: Array) -> Array:
+        return self.xp.sum(x * x, axis=-1)
+
+    def pick(self, x: Array, position: Array) -> Array:
+        """``x[..., position]`` row by row. Positions are held in range, as CuPy would wrap them."""
+        xp = self.xp
+        inside = xp.minimum(xp.maximum(position, 0), x.shape[-1] - 1)
+        return xp.take_along_axis(x, xp.astype(inside, xp.int64), axis=-1)
+
+    def lookup(self, table: Array, position: Array) -> Array:
+        """``table[position]``, for a one-dimensional table and positions of any shape."""
+        xp = self.xp
+        flat = xp.astype(xp.reshape(position, (-1,)), xp.int64, copy=False)
+        return xp.reshape(xp.take(table, flat), position.shape)
+
+    def sort(self, x: Array) -> Array:
+        return self.xp.sort(x, axis=-1, stable=False)
+
+    def argsort(self, x: Array) -> Array:
+        return self.xp.argsort(x, axis=-1, stable=False)
+
+    def unsort(self, x: Array, order: Array) -> Array:
+        """Undo the permutation ``order``."""
+        return self.xp.take_along_axis(x, self.argsort(order), axis=-1)
+
+    def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
+        """How many of each sorted row lie below (left), or at or below (right), each value."""
+        xp = self.xp
+        if ordered.shape[0] == 1:
+            found = xp.searchsorted(ordered[0, :], values[0, :], side=side)[None, :]
+        elif values.shape[-1] <= _FEW_VALUES:
+            compare = xp.less if side == "left" else xp.less_equal
+            return self.count(compare(ordered[:, None, :], values[:, :, None]))
+        else:
+            found = array_api_extra.searchsorted(ordered, values, side=side, xp=xp)
+        return xp.astype(found, xp.float64)
+
+    def tally(self, cells: Array, size: int) -> Array:
+        """How often each of 0, …, size − 1 occurs in each row; ``size`` itself is left out."""
+        edges = self.xp.broadcast_to(self.arange(0, size + 1)[None, :], (cells.shape[0], size + 1))
+        below = self.search(self.sort(cells), edges, "left")
+        return below[:, 1:] - below[:, :-1]
+
+    def suffix_min(self, x: Array) -> Array:
+        """The least value at or after each position, in log₂ n steps."""
+        xp, step = self.xp, 1
+        while step < x.shape[-1]:
+            x = xp.concat([xp.minimum(x[:, :-step], x[:, step:]), x[:, -step:]], axis=-1)
+            step *= 2
+        return x
