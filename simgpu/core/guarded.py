@@ -1,0 +1,91 @@
+"""Which rule decides under ``method="guarded"``. docs/methods.md gives the reasons and the proof."""
+
+import math
+from typing import NamedTuple
+
+from simgpu.backend import Array, Backend
+from simgpu.core.blind import Mixture, predicted_power
+from simgpu.core.decision import BH, BH_HALF, MIRROR, SEARCH, Settings
+from simgpu.core.direction import Direction, Directions
+from simgpu.core.stages import Cloud
+
+# The mirror rule must be foreseen to beat BH by MARGIN / α discoveries. It is overruled when it
+# then ends more than that below SHORTFALL times BH's count.
+MARGIN = 0.8
+SHORTFALL = 0.85
+
+# The grid's best direction pays for having been picked, in standard errors of its mirror count:
+# HANDICAP to be chosen at all, and TOLL on the level at which it then rejects.
+HANDICAP = 1.5
+TOLL = 0.75
+
+
+class Verdict(NamedTuple):
+    """A rule's answer for each row, shaped (batch, 1)."""
+
+    theta: Array
+    cos: Array
+    sin: Array
+    n: Array
+    cut: Array
+    rule: Array
+    #: The share of α at which the rule ran.
+    share: Array
+
+    @property
+    def direction(self) -> Direction:
+        return Direction(self.theta, self.cos, self.sin)
+
+    def unless(self, overruled: Array, other: "Verdict", be: Backend) -> "Verdict":
+        return Verdict._make(be.xp.where(overruled, b, a) for a, b in zip(self, other, strict=True))
+
+
+def _benjamini_hochberg(cloud: Cloud, alpha: float) -> tuple[Verdict, Verdict]:
+    """BH on p2, at α and at α / 2."""
+    one = cloud.be.xp.ones_like(cloud.pairs.m)
+    primary = Direction(one * (math.pi / 2), 0 * one, one)
+    view = cloud.along(primary.cos, primary.sin)
+    return (
+        Verdict(*primary, *view.normal_step(one, alpha), one * BH, one),
+        Verdict(*primary, *view.normal_step(one, alpha / 2), one * BH_HALF, one / 2),
+    )
+
+
+def _search(cloud: Cloud, direction: Direction, alpha: float) -> tuple[Verdict, Array]:
+    """The mirror rule in a direction picked by its count, and that count under the handicap."""
+    xp = cloud.be.xp
+    view = cloud.along(direction.cos, direction.sin)
+    error = 1 / xp.sqrt(xp.maximum(alpha * view.mirror_step(alpha, guard=True).n, 1.0))
+    share = 1 - TOLL * error
+    step = view.mirror_step(alpha * share, guard=True)
+    handicapped = view.mirror_step(alpha * xp.maximum(1 - HANDICAP * error, 0.0), guard=True)
+    return Verdict(*direction, *step, xp.full_like(share, SEARCH), share), handicapped.n
+
+
+def guarded_rule(
+    cloud: Cloud, grid: Directions, counts: Array, model: Mixture, settings: Settings
+) -> Verdict:
+    be, xp, m, alpha = cloud.be, cloud.be.xp, cloud.pairs.m, settings.alpha
+
+    # The mirror rule, in a direction that was chosen blind.
+    power = predicted_power(model, grid.cos[None, :], grid.sin[None, :], settings.alpha_prime, be)
+    blind = grid.best(power)
+    step = cloud.along(blind.cos, blind.sin).mirror_step(alpha, guard=True)
+    verdict = Verdict(*blind, *step, xp.full_like(m, MIRROR), xp.ones_like(m))
+
+    # It cannot reject fewer than 1/α, so BH stands behind it. At the full level that second chance
+    # lifts the FDR to about 1.2 α where the mirror rule succeeds only some of the time.
+    plain, half = _benjamini_hochberg(cloud, alpha)
+    if grid.size == 1:
+        return verdict.unless(verdict.n == 0, half, be)
+    verdict = verdict.unless((verdict.n == 0) | (verdict.n < half.n), half, be)
+
+    # Where no gain is foreseen, or the forecast was far out, the answer is plain BH.
+    if settings.alpha_prime != alpha:
+        power = predicted_power(model, blind.cos, blind.sin, alpha, be)
+    futile = m * xp.max(power, axis=-1, keepdims=True) < plain.n + MARGIN / alpha
+    verdict = verdict.unless(futile | (verdict.n + MARGIN / alpha < SHORTFALL * plain.n), plain, be)
+
+    # The model can be badly wrong, as under heavy tails. Then the counts show it beyond doubt.
+    searched, handicapped = _search(cloud, grid.best(counts), alpha)
+    return verdict.unless(handicapped > verdict.n, searched, be)
