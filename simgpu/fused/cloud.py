@@ -1,0 +1,153 @@
+"""The fused engine behind the interface of `simgpu.core.stages`."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from simgpu._threads import in_threads
+from simgpu.backend import NUMPY, Backend, HostArray
+from simgpu.core.null import Moments
+from simgpu.core.scales import CEILING, Pairs
+from simgpu.core.stages import SortedCloud, View, mirror_rate, normal_rate
+from simgpu.core.threshold import Step
+from simgpu.fused import grid, steps, sums
+from simgpu.fused.jit import launch
+
+
+class GridCloud:
+    be: Backend = NUMPY
+    span = 2**31
+
+    def __init__(self, pairs: Pairs) -> None:
+        self.pairs = Pairs(*(np.ascontiguousarray(x) for x in pairs))
+        self.size: int = pairs.z2.size
+        self.grid, width = grid.build(self.pairs)
+        #: How far below a cut a window reaches.
+        self.margin = min(width / 4, 0.5)
+
+    @cached_property
+    def suffix_sums(self) -> HostArray:
+        rows, strips, _ = self.grid.edges.shape
+        out = np.empty((*self.grid.edges.shape, 5))
+        launch(sums.suffix_sums, rows * strips, self.size, self.grid, out)
+        return out
+
+    def along(self, cos: HostArray, sin: HostArray) -> "GridView":
+        return GridView(self, cos, sin)
+
+
+class GridView:
+    def __init__(self, cloud: GridCloud, cos: HostArray, sin: HostArray) -> None:
+        self._cloud, self._m = cloud, cloud.pairs.m
+        self._shape = (len(self._m), cos.shape[1])
+        self._jobs = math.prod(self._shape)
+        self._cos, self._sin = self._each(cos), self._each(sin)
+        self._moments: dict[float, Moments] = {}
+        # A direction touches about a hundredth of the pairs.
+        self._work = cloud.size * cos.shape[1] // 100
+
+    def _each(self, x: HostArray | float) -> HostArray:
+        """One value for each row and direction, in the one layout that kernels are compiled for."""
+        out = np.empty(self._shape)
+        out[...] = x
+        return out
+
+    def _ranks(self, cuts: HostArray) -> HostArray:
+        out, cloud = np.empty((2, *cuts.shape)), self._cloud
+        work = cloud.size * cuts.shape[1] // 200
+        launch(sums.ranks, cuts.size, work, cloud.grid, self._cos, self._sin, cuts, out)
+        return out
+
+    @cached_property
+    def halves(self) -> tuple[HostArray, HostArray]:
+        positive, not_negative = self._m - self._ranks(np.zeros(self._shape))
+        return positive, positive + not_negative
+
+    def tails(self, cuts: HostArray) -> tuple[HostArray, HostArray]:
+        n = cuts.shape[1]
+        ranks = self._ranks(np.concatenate([cuts, -cuts], axis=1))
+        return ranks[0, :, :n], self._m - ranks[1, :, n:]
+
+    def moments(self, c: float) -> Moments:
+        if c not in self._moments:
+            out, cloud = np.empty((3, *self._shape)), self._cloud
+            arguments = (cloud.grid, cloud.suffix_sums, self._cos, self._sin, c, out)
+            launch(sums.moments, self._jobs, self._work, *arguments)
+            self._moments[c] = Moments(*out)
+        return self._moments[c]
+
+    def _over_pairs(self, kernel: Callable[..., None], *arguments: object) -> None:
+        z1, z2, _ = self._cloud.pairs
+        launch(
+            kernel, len(z1) * self._pieces, z1.size // 4, z1, z2, self._cos, self._sin, *arguments
+        )
+
+    @property
+    def _pieces(self) -> int:
+        return math.ceil(self._cloud.pairs.z1.shape[1] / sums.PIECE)
+
+    def _steady(self, low: float, high: float, squared: bool) -> tuple[HostArray, HostArray]:
+        out = np.empty((3, self._shape[0], self._pieces))
+        self._over_pairs(sums.steady_sums, low, high, squared, out)
+        count, coarse, fine = np.add.reduce(out, axis=-1, keepdims=True)
+        return count, coarse + fine
+
+    def steady_moments(self, c: float) -> Moments:
+        n, squares = self._steady(c or math.ulp(0.0), CEILING, True)
+        if c == 0:
+            return Moments(2 * n, np.zeros(n.shape), 2 * squares)
+        inner, total = self._steady(math.nextafter(-c, 0), c, False)
+        inner_squares = self._steady(math.nextafter(-c, 0), c, True)[1]
+        return Moments(2 * n + inner, total, 2 * squares + inner_squares)
+
+    def reject(self, cut: HostArray) -> tuple[HostArray, HostArray]:
+        rejected = np.empty(self._cloud.pairs.z1.shape, bool)
+        largest = np.empty((self._shape[0], self._pieces))
+        self._over_pairs(sums.reject, self._each(cut), rejected, largest)
+        return rejected, np.maximum.reduce(largest, axis=-1, keepdims=True)
+
+    def normal_step(self, sigma: HostArray, level: HostArray | float) -> Step:
+        sigma, rate = self._each(sigma), self._each(normal_rate(self._m, level, NUMPY))
+        return self._step(
+            steps.normal_steps,
+            (sigma, rate),
+            level,
+            lambda view, at, level: view.normal_step(sigma[at], level),
+        )
+
+    def mirror_step(self, level: HostArray | float, *, guard: bool = False) -> Step:
+        rate = mirror_rate(self._m, self.halves, level, guard, NUMPY)
+        return self._step(
+            steps.mirror_steps,
+            (np.array(self.halves), rate, guard),
+            level,
+            lambda view, _, level: view.mirror_step(level, guard=guard),
+        )
+
+    def _step(
+        self,
+        kernel: Callable[..., None],
+        arguments: tuple[object, ...],
+        level: HostArray | float,
+        by_sorting: Callable[[View, tuple[slice, slice], HostArray | float], Step],
+    ) -> Step:
+        out, cloud = np.empty((2, *self._shape)), self._cloud
+        common = (cloud.grid, cloud.margin, self._m, self._cos, self._sin)
+        launch(kernel, self._jobs, 2 * self._work, *common, *arguments, out)
+        if out[0].min() == steps.UNFINISHED:
+            unfinished = np.argwhere(out[0] == steps.UNFINISHED)
+
+            def finish(start: int, stop: int) -> None:
+                held = -1
+                for b, d in unfinished[start:stop]:
+                    at = slice(b, b + 1), slice(d, d + 1)
+                    if b != held:  # Directions of one row share its Φ⁻¹ table.
+                        held, row = b, SortedCloud(cloud.pairs.rows(at[0]), NUMPY)
+                    own = level if isinstance(level, float) else level[at[0]]
+                    step = by_sorting(row.along(self._cos[at], self._sin[at]), at, own)
+                    out[:, b, d] = step.n[0, 0], step.cut[0, 0]
+
+            in_threads(finish, len(unfinished), most=4)
+        return Step(out[0], out[1])
