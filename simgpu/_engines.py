@@ -1,0 +1,62 @@
+"""Choose between the array engine and the fused one, and size their chunks."""
+
+import sys
+from dataclasses import dataclass
+
+from simgpu._checks import choice
+from simgpu.backend import NUMPY, Array, Backend
+from simgpu.backend.memory import ROW_BYTES, SCAN_BYTES
+from simgpu.core import blind
+from simgpu.core.scales import Pairs, to_z
+from simgpu.core.stages import Cloud, SortedCloud
+
+ENGINES = ("auto", "array", "fused")
+
+# About two seconds of the array engine, in projected values. Loading the kernels from disk takes
+# under a second, and compiling them, once per installation, some twenty.
+_WORTH_LOADING = 10**8
+_work_so_far = 0
+
+
+@dataclass(frozen=True)
+class Engine:
+    name: str
+    be: Backend
+
+    def to_z(self, values: Array, scale: str) -> Array:
+        if self.name == "fused" and scale == "p":
+            from simgpu.fused import p_to_z
+
+            return p_to_z(values)
+        return to_z(values, scale, self.be)
+
+    def cloud(self, pairs: Pairs, allowed: int, complete: bool) -> Cloud:
+        """The pairs, ready to be scanned within ``allowed`` bytes."""
+        if self.name == "fused":
+            from simgpu.fused import GridCloud
+
+            return GridCloud(pairs)
+        rows, size = pairs.z2.shape
+        return SortedCloud(pairs, self.be, max(1, allowed // (SCAN_BYTES * rows * size)), complete)
+
+
+def row_bytes(size: int, directions: int, guarded: bool) -> int:
+    """Working memory of one row with one direction in hand."""
+    per_direction = 320 if guarded else 96
+    return (ROW_BYTES + SCAN_BYTES) * size + per_direction * directions + guarded * 64 * blind.CELLS
+
+
+def choose(engine: str, backend: str, work: int) -> str:
+    """``work`` is the number of projected values. Both engines give the same answers."""
+    global _work_so_far
+    choice("engine", engine, ENGINES)
+    if engine == "fused" and backend != NUMPY.name:
+        raise ValueError(
+            f'engine="fused" runs on the CPU with NumPy, and this call is on {backend}. '
+            'Pass engine="array", or backend="numpy".'
+        )
+    if engine == "auto":
+        _work_so_far += work if backend == NUMPY.name else 0
+        repays = _work_so_far >= _WORTH_LOADING or "simgpu.fused" in sys.modules
+        engine = "fused" if backend == NUMPY.name and repays else "array"
+    return engine

@@ -1,0 +1,46 @@
+"""Data and comparisons that several test files use."""
+
+import numpy as np
+from scipy.special import ndtr
+
+from simgpu.backend import owner
+
+PAPER_METHODS = ["parametric", "nonparametric"]
+METHODS = [*PAPER_METHODS, "guarded"]
+ENGINES = ["array", "fused"]
+
+
+def example(shape, pi0=0.75, mu=(2.0, 2.5), rho=0.2, seed=0):
+    """p-values of the paper's Example 1. The signals come first."""
+    x1, x2 = np.random.default_rng(seed).standard_normal((2, *np.atleast_1d(shape)))
+    x1 = rho * x2 + np.sqrt(1 - rho**2) * x1
+    signal = np.arange(x2.shape[-1]) < round((1 - pi0) * x2.shape[-1])
+    return ndtr(-x1 - mu[0] * signal), ndtr(-x2 - mu[1] * signal)
+
+
+def hugging(m, alpha=0.05):
+    """p-values just above the BH line, where the fixed point needs a round for each."""
+    return alpha * (np.arange(m) + 1.5) / m
+
+
+def host(x):
+    holder = owner(x)
+    return np.asarray(x) if holder is None else holder.to_host(x)
+
+
+def assert_same(a, b, rtol=0.0):
+    """Two results agree: decisions exactly, estimates to ``rtol``."""
+    for name in ("counts", "theta", "lambda_", "rejected", "n_rejected", "rule"):
+        np.testing.assert_array_equal(host(getattr(a, name)), host(getattr(b, name)), err_msg=name)
+    for name in ("pi0", "sigma0", "threshold", "pvalues", "qvalues"):
+        ours, theirs = host(getattr(a, name)), host(getattr(b, name))
+        np.testing.assert_allclose(ours, theirs, rtol=rtol, atol=1e-300, err_msg=name)
+
+
+def assert_matches_reference(result, expected):
+    for name in ("counts", "theta", "lambda_", "rejected"):
+        ours = host(getattr(result, name))
+        np.testing.assert_array_equal(ours, getattr(expected, name), err_msg=name)
+    np.testing.assert_allclose(host(result.pi0), expected.pi0, rtol=1e-12)
+    np.testing.assert_allclose(host(result.qvalues), expected.qvalues, rtol=1e-9, atol=1e-300)
+    np.testing.assert_array_equal(host(result.qvalues) <= result.alpha, host(result.rejected))

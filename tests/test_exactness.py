@@ -1,0 +1,143 @@
+"""Both engines against the literal reference, and against each other."""
+
+import math
+
+import numpy as np
+import pytest
+import reference
+from helpers import (
+    ENGINES,
+    METHODS,
+    PAPER_METHODS,
+    assert_matches_reference,
+    assert_same,
+    example,
+    hugging,
+)
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import ndtr, ndtri
+
+from simgpu import sim_fdr
+from simgpu.fused import steps
+from simgpu.fused.normal import compiled_p_to_z, p_to_z
+
+P_VALUES = st.one_of(
+    st.floats(0, 1),
+    st.floats(0, 0.01),
+    st.sampled_from([0.0, 0.5, 1.0, math.nan, 0.02, 0.1, 0.9, 0.25, 0.75, 1e-300]),
+    st.integers(0, 20).map(lambda k: k / 20),
+)
+PAIRS = st.one_of(
+    st.lists(st.tuples(P_VALUES, P_VALUES), min_size=1, max_size=60),
+    st.lists(P_VALUES.map(lambda p: (p, p)), min_size=1, max_size=30),
+    st.lists(P_VALUES.map(lambda p: (1 - p, p)), min_size=1, max_size=30),
+)
+LEVELS = st.sampled_from([0.01, 0.05, 0.1, 0.25, 0.5, 0.6, 0.95])
+
+
+@settings(max_examples=600)
+@given(
+    PAIRS, LEVELS, st.none() | LEVELS, st.sampled_from(PAPER_METHODS), st.sampled_from([0, 0, 0.5])
+)
+def test_any_small_input(pairs, alpha, alpha_prime, method, c):
+    p1, p2 = np.array(pairs).T
+    options = {"method": method, "thetas": 7, "alpha_prime": alpha_prime, "c": c}
+    expected = reference.sim(p1, p2, alpha, **options)
+    for engine in ENGINES:
+        assert_matches_reference(sim_fdr(p1, p2, alpha, engine=engine, **options), expected)
+
+
+def shaped(kind, m):
+    p1, p2 = example(m, pi0={"no signal": 1, "all signal": 0}.get(kind, 0.75))
+    if kind == "discrete":
+        p1, p2 = p1.round(1), p2.round(2)
+    elif kind == "equal":
+        p1 = p2
+    elif kind == "missing":
+        p1[::7], p2[::11] = np.nan, np.nan
+    elif kind == "wide":
+        p1, p2 = ndtr(4 * ndtri(p1)), ndtr(3 * ndtri(p2))
+    elif kind == "filtered":
+        p1, p2 = p1 / 3, p2 / 3
+    return p1, p2
+
+
+KINDS = ["plain", "no signal", "all signal", "discrete", "equal", "missing", "wide", "filtered"]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", PAPER_METHODS)
+@pytest.mark.parametrize(("alpha", "c", "thetas"), [(0.05, 0.0, 101), (0.7, 0.8, 11)])
+def test_realistic_input(kind, method, alpha, c, thetas):
+    p1, p2 = shaped(kind, 400)
+    expected = reference.sim(p1, p2, alpha, method, thetas, c=c)
+    for engine in ENGINES:
+        result = sim_fdr(p1, p2, alpha, method=method, thetas=thetas, c=c, engine=engine)
+        assert_matches_reference(result, expected)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("m", "alpha", "thetas"), [(20_000, 0.05, 101), (9_000, 0.6, 21), (300_000, 0.1, 5)]
+)
+def test_engines_agree_to_the_bit(kind, method, m, alpha, thetas):
+    p1, p2 = shaped(kind, m)
+    assert_same(*(sim_fdr(p1, p2, alpha, method=method, thetas=thetas, engine=e) for e in ENGINES))
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
+    """Each round of the fixed point drops one value here, far more often than it may."""
+    from simgpu.fused import cloud
+
+    m = 40 * steps.ROUNDS
+    if method == "parametric":
+        z = ndtri(0.5 + (np.arange(m) + 0.5) / (2 * m))
+        sigma = reference.scale(z, 0)
+        z = np.concatenate([sigma * ndtri(hugging(m) / 2), z])
+    else:
+        z = np.linspace(0.1, 3, m)
+        z = np.concatenate([-z + 1e-6, z])
+    alpha = 0.05 if method == "parametric" else 0.9999
+    sorts, original = [], cloud.SortedCloud
+    monkeypatch.setattr(cloud, "SortedCloud", lambda *a: sorts.append(a) or original(*a))
+    options = {"method": method, "scale": "z", "thetas": 3}
+    assert_same(*(sim_fdr(-z, -z, alpha, engine=engine, **options) for engine in ENGINES))
+    assert sorts
+
+
+def test_own_lambdas_and_unordered_angles():
+    p1, p2 = example(300, pi0=1)
+    thetas, lambdas = [0.9, 1.2, 0.1, 0.5], [0.1, 0.3, 0.4]
+    for method in PAPER_METHODS:
+        expected = reference.sim(p1, p2, 0.05, method, thetas, lambdas=[0, *lambdas])
+        result = sim_fdr(p1, p2, method=method, thetas=thetas, lambdas=lambdas)
+        assert_matches_reference(result, expected)
+
+
+def test_compiled_inverse_normal():
+    rng = np.random.default_rng(0)
+    edge = math.exp(-2)
+    special = [
+        0,
+        1,
+        0.5,
+        math.nan,
+        5e-324,
+        edge,
+        1 - edge,
+        *np.nextafter([edge, 1 - edge], [[0], [1]]).ravel(),
+    ]
+    p = np.concatenate([rng.random(10**5), 10 ** -rng.uniform(0, 320, 10**4), special])
+    expected = ndtri(np.clip(p, np.finfo(float).tiny, 1 - 2**-53))
+    np.testing.assert_allclose(compiled_p_to_z(p), expected, rtol=2e-15)
+    np.testing.assert_array_equal(p_to_z(p), expected)
+
+
+def test_extreme_z_values():
+    z1, z2 = (-ndtri(p) for p in example(5000))
+    z1[:4], z2[2:8] = [1e300, -1e9, np.inf, 70], [-np.inf, 1e40, np.inf, 500, -60, 1e7]
+    for method in METHODS:
+        assert_same(*(sim_fdr(z1, z2, scale="z", method=method, engine=e) for e in ENGINES))
