@@ -1,0 +1,161 @@
+"""Ways to make the preliminary p-value. All are batched and run on every backend.
+
+``axis`` and ``backend`` are as in `simgpu.sim_fdr`. A pandas Series comes back as a Series.
+"""
+
+import math
+from typing import Any
+
+from simgpu import _checks, _inputs
+from simgpu.backend import Array, Backend, owner, resolve
+from simgpu.core import distributions
+from simgpu.core.neighbours import SUMMARIES, along_sequence
+from simgpu.core.ranks import among_smallest, rank_pvalues
+from simgpu.core.scales import P_MAX, P_MIN, clamp
+
+__all__ = [
+    "concordance_weights",
+    "prior_from_covariate",
+    "prior_from_neighbours",
+    "trim_discordant",
+    "two_sample_pvalues",
+]
+
+_MAX_WIDTH = 10_000
+
+
+def prior_from_covariate(
+    x: Any, larger_is_promising: bool = True, *, axis: int = -1, backend: str | None = None
+) -> Array:
+    """A preliminary p-value from any covariate: rank / (m + 1), the most promising first.
+
+    Ties get their average rank. NaN stays NaN, which `sim_fdr` reads as no prior.
+
+    Examples
+    --------
+    >>> prior_from_covariate([3.0, 10.0, 3.0])
+    array([0.625, 0.25 , 0.625])
+    """
+    if isinstance(larger_is_promising, str) or larger_is_promising not in (True, False):
+        raise ValueError(f"larger_is_promising={larger_is_promising!r} must be True or False.")
+    if owner(x) is None and str(getattr(x, "dtype", "")) == "bool":
+        x = x.astype(float)
+    inputs = _inputs.prepare({"x": x}, None, axis, backend)
+    return inputs.map_rows(lambda x, be: rank_pvalues(-x if larger_is_promising else x, be))
+
+
+def prior_from_neighbours(
+    p: Any, width: int = 1, *, summary: str = "mean", axis: int = -1, backend: str | None = None
+) -> Array:
+    """The mean or median of the `width` p-values on each side along a sequence, without its own.
+
+    The ends, and the neighbours of NaN, use the neighbours that they have.
+
+    Examples
+    --------
+    >>> prior_from_neighbours([0.25, 0.5, 0.75, 1.0])
+    array([0.5 , 0.5 , 0.75, 0.75])
+    """
+    width = _checks.whole_number("width", width, 1)
+    if width > _MAX_WIDTH:
+        raise ValueError(f"width={width:,} is too wide; the limit is {_MAX_WIDTH:,}.")
+    _checks.choice("summary", summary, SUMMARIES)
+    inputs = _inputs.prepare({"p": p}, "p", axis, backend)
+    return inputs.map_rows(lambda p, be: along_sequence(p, width, summary, be))
+
+
+def two_sample_pvalues(
+    x: Any, y: Any, *, variance: float | None = None, backend: str | None = None
+) -> tuple[Array, Array]:
+    """The overall-variance prior and the two-sided, equal-variance t test (the paper's Example 4).
+
+    Parameters
+    ----------
+    x, y : array_like
+        The two groups, shaped (..., hypotheses, samples). A hypothesis with NaN, or with no
+        variation within the groups, gets a `p2` of NaN.
+    variance : float, optional
+        The known variance of one observation, which makes `p1` a χ² p-value as in the paper.
+        Without it, `p1` ranks the overall variances.
+
+    Returns
+    -------
+    p1, p2 : array
+        Shaped (..., hypotheses).
+    """
+    be = resolve(backend, x, y)
+    a, b = (_inputs.prepare({k: v}, None, -1, be) for k, v in {"x": x, "y": y}.items())
+    shape, n1, n2 = a.layout.batch, a.layout.shape[-1], b.layout.shape[-1]
+    if not shape or shape != b.layout.batch or n1 + n2 < 3:
+        raise ValueError(
+            f"x has shape {a.layout.shape} and y has shape {b.layout.shape}. They must be "
+            "(hypotheses, samples), with the same hypotheses and three samples or more in all."
+        )
+    index = _inputs.shared_index({"x": x, "y": y}, axes=1)
+    xp = be.xp
+    with be.scope():
+        # Subtracting the first sample makes a constant row exactly zero.
+        groups = [g.arrays[0] - g.arrays[0][:, :1] for g in (a, b)]
+        means = [xp.mean(g, axis=-1) for g in groups]
+        within = sum(be.sum_of_squares(g - m[:, None]) for g, m in zip(groups, means, strict=True))
+        difference = (a.arrays[0][:, 0] - b.arrays[0][:, 0]) + (means[0] - means[1])
+        t, overall = distributions.two_sample(difference, within, n1, n2, be)
+        if variance is None:
+            p1 = rank_pvalues(-xp.reshape(overall, (-1, shape[-1])), be)
+        else:
+            p1 = be.special(
+                "chdtrc", n1 + n2 - 1.0, overall / _checks.positive("variance", variance)
+            )
+        p2 = distributions.t_two_sided(t, n1 + n2 - 2.0, be)
+        layout = _inputs.Layout(shape, len(shape) - 1, index)
+        return layout.labelled(p1, be), layout.labelled(p2, be)
+
+
+def _concordance(p1: Array, p2: Array, df: float | None, be: Backend) -> Array:
+    xp = be.xp
+    mirrored = p1 + p2 > 1
+
+    def score(p: Array) -> Array:
+        p = clamp(xp.where(mirrored, 1 - p, p), 2 * P_MIN, P_MAX, be)
+        if df is None:
+            return -be.ndtri(p / 2)
+        x = be.special("betaincinv", _checks.positive("df", df) / 2, 0.5, p)
+        return xp.sqrt(1 / clamp(x, P_MIN, P_MAX, be) - 1)
+
+    a, b = score(p1), score(p2)
+    return xp.minimum(a, b) / xp.maximum(a, b)
+
+
+def concordance_weights(
+    p1: Any, p2: Any, *, df: float | None = None, backend: str | None = None
+) -> Array:
+    """The smaller |t| of two two-sided tests over the larger (the paper's section 7).
+
+    Where p1 + p2 > 1 it is the weight of (1 − p1, 1 − p2), so that screening on it leaves a
+    symmetric null symmetric. `df` is the tests' degrees of freedom; without it they are z tests.
+    """
+    inputs = _inputs.prepare({"p1": p1, "p2": p2}, "p", -1, backend)
+    return inputs.map_rows(lambda p1, p2, be: _concordance(p1, p2, df, be))
+
+
+def trim_discordant(
+    p1: Any,
+    p2: Any,
+    fraction: float = 0.5,
+    *,
+    df: float | None = None,
+    axis: int = -1,
+    backend: str | None = None,
+) -> Array:
+    """`p2`, with NaN for the `fraction` of pairs whose `concordance_weights` are least.
+
+    Pass it to `sim_fdr` in place of `p2`, to favour hypotheses that both tests support. What is
+    left is not normal under the null, so do not use the parametric method. Pairs with NaN in
+    either p-value have no weight and are left out too.
+    """
+    keep = 1 - _checks.fraction("fraction", fraction)
+
+    def rows(p1: Array, p2: Array, be: Backend) -> Array:
+        return be.xp.where(among_smallest(-_concordance(p1, p2, df, be), keep, be), p2, math.nan)
+
+    return _inputs.prepare({"p1": p1, "p2": p2}, "p", axis, backend).map_rows(rows)
