@@ -1,0 +1,23 @@
+"""Simulation studies: a grid of scenarios × procedures × levels. Start with `run`."""
+
+from simgpu.backend.random import Draws
+from simgpu.study._maps import Balls
+from simgpu.study._procedures import Sim
+from simgpu.study._protocol import Sample, Scenario
+from simgpu.study._runner import replicate, run
+from simgpu.study._scenarios import Example1, Example2, Example3, Example4, RankedTable
+
+__all__ = [
+    "Balls",
+    "Draws",
+    "Example1",
+    "Example2",
+    "Example3",
+    "Example4",
+    "RankedTable",
+    "Sample",
+    "Scenario",
+    "Sim",
+    "replicate",
+    "run",
+]

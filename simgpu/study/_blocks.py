@@ -1,0 +1,126 @@
+"""A block of replications, generated, analysed and scored: the unit that is saved and sent."""
+
+import dataclasses
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+
+from simgpu import _checks, _engines, _options
+from simgpu._errors import SimWarning
+from simgpu._inputs import prepare
+from simgpu._threads import in_threads, thread_count
+from simgpu.backend import NUMPY, Array, Backend, HostArray, resolve
+from simgpu.backend.memory import budget, in_chunks, join
+from simgpu.backend.random import draws
+from simgpu.core.scales import SCALES
+from simgpu.study import _maps, _scenarios
+from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim
+from simgpu.study._protocol import Sample, Scenario, name_of
+
+#: What is kept of each replication, for each procedure and level.
+MEASURES = ("fdp", "power", "discoveries", "theta", "pi0", "fdp_near")
+
+
+def is_built_in(scenario: Scenario) -> bool:
+    return type(scenario).__module__ in (_scenarios.__name__, _maps.__name__)
+
+
+def block_size(scenario: Scenario) -> int:
+    """Replications in a block. Part of the checkpoint format."""
+    return max(1, min(1000, 2_500_000 // scenario.m))
+
+
+@dataclass(frozen=True)
+class Job:
+    """Everything that a worker needs, but for the replications' numbers."""
+
+    scenario: Scenario
+    procedures: tuple[Procedure, ...]
+    alphas: tuple[float, ...]
+    seed: int
+    backend: str
+    engine: str
+    max_memory: int | None
+
+    @property
+    def built_in(self) -> bool:
+        return is_built_in(self.scenario) and not any(map(callable, self.procedures))
+
+    @property
+    def directions(self) -> int:
+        """How many directions one replication is projected on, over all procedures and levels."""
+        sims = filter(None, map(as_sim, self.procedures))
+        return len(self.alphas) * sum(len(_options.angles(sim.thetas)) for sim in sims)
+
+    @property
+    def row_bytes(self) -> int:
+        return _engines.row_bytes(self.scenario.m, self.directions, True) + 48 * self.scenario.m
+
+
+def generate(scenario: Scenario, seed: int, replications: range, be: Backend) -> Sample:
+    sample = scenario.generate(draws(be, seed, name_of(scenario), replications))
+    if is_built_in(scenario):
+        return sample
+    shape, xp = (len(replications), scenario.m), be.xp
+    if not isinstance(sample, Sample):
+        raise ValueError(f"{name_of(scenario)}.generate must return a simgpu.study.Sample.")
+    _checks.choice("scale", sample.scale, SCALES)
+    inputs = prepare({"p1": sample.p1, "p2": sample.p2}, sample.scale, -1, be)
+    signal = be.asarray(sample.signal, xp.bool)
+    if inputs.layout.shape != shape or tuple(signal.shape) not in (shape, shape[1:], (1, shape[1])):
+        raise ValueError(
+            f"{name_of(scenario)} made p2 of shape {inputs.layout.shape} and signal of shape "
+            f"{tuple(signal.shape)}; they must be (replications, m) = {shape}."
+        )
+    near = None if sample.near is None else be.asarray(sample.near, xp.bool)
+    return dataclasses.replace(
+        sample, p1=inputs.arrays[0], p2=inputs.arrays[1], signal=signal, near=near
+    )
+
+
+def _score(outcome: Outcome, sample: Sample, be: Backend) -> Array:
+    xp = be.xp
+    found, hits = be.count(outcome.rejected), be.count(outcome.rejected & sample.signal)
+    signals, nothing = be.count(sample.signal) + 0 * found, xp.full_like(found, math.nan)
+    near = nothing if sample.near is None else be.count(outcome.rejected & sample.near)
+    fdp, fdp_near = ((found - right) / xp.maximum(found, 1.0) for right in (hits, near))
+    power = hits / xp.where(signals > 0, signals, math.nan)
+    theta, pi0 = (nothing if x is None else x[:, 0] for x in (outcome.theta, outcome.pi0))
+    return xp.stack([fdp, power, found, theta, pi0, fdp_near], axis=-1)
+
+
+def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
+    be = resolve(job.backend)
+    engine, xp = _engines.Engine(job.engine, be), be.xp
+
+    def work(rows: slice, allowed: int) -> Array:
+        sample = generate(job.scenario, job.seed, replications[rows], be)
+        # One voxel or value has no neighbour, and so a prior of NaN.
+        batch = Batch(sample, engine, allowed, is_built_in(job.scenario) and job.scenario.m > 1)
+        scores: list[list[Array]] = [[] for _ in job.procedures]
+        for i, outcome in batch.outcomes(job.procedures, job.alphas):
+            scores[i].append(_score(outcome, sample, be))
+        return xp.stack([xp.stack(levels, axis=1) for levels in scores], axis=1)
+
+    with be.scope():
+        allowed = budget(
+            be, job.max_memory, job.row_bytes, threads=threads, streaming=job.engine == "fused"
+        )
+        return be.to_host(join(be, in_chunks(be, work, len(replications), job.row_bytes, allowed)))
+
+
+def run_block(job: Job, start: int, stop: int) -> HostArray:
+    """(replications, procedures, levels, measures)."""
+    if not job.built_in:  # A user's code may not be safe in threads, and may warn on every batch.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", SimWarning)
+            return _run_rows(job, range(start, stop), 1)
+    threads = thread_count() if job.backend == NUMPY.name else 1
+    if job.max_memory is not None:
+        threads = max(1, min(threads, job.max_memory // job.row_bytes))
+    parts = in_threads(
+        lambda a, b: _run_rows(job, range(start + a, start + b), threads), stop - start, threads
+    )
+    return np.concatenate(parts)

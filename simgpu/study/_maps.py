@@ -1,0 +1,101 @@
+"""Brain maps with known truth."""
+
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from simgpu import _checks
+from simgpu.backend import Array, Backend, HostArray
+from simgpu.backend.random import Draws
+from simgpu.core import voxels
+from simgpu.core.neighbours import Neighbourhood
+from simgpu.study._protocol import Sample
+from simgpu.study._scenarios import BuiltIn, finite
+
+_FACES = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MapSample(Sample):
+    """A sample that also has its signed statistic."""
+
+    z: Array
+    hood: Neighbourhood
+    two_sided: bool
+
+    def threshold(self, alpha: float, be: Backend) -> voxels.VoxelFit:
+        prior = voxels.neighbour_prior(self.z, self.hood, "mean", be)
+        return voxels.signed_rule(self.z, prior, alpha, self.two_sided, be)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Balls(BuiltIn):
+    """Up to eight balls of signal, one to an octant of a cube `size` voxels wide.
+
+    The noise has unit variance and a Gaussian smoothness of `fwhm` voxels. With `both_signs` every
+    second ball is negative. The procedure "map" is the default of `simgpu.neuro.threshold_map`.
+    Other procedures see the voxel's p-value for `tail` as p2 and its six neighbours' mean as p1.
+    ``fdr_near`` does not count a neighbour of a signal as false.
+    """
+
+    size: int = 40
+    radii: Any = (3.0, 4.0, 6.0)
+    mean: float = 2.5
+    both_signs: bool = False
+    fwhm: float = 0.0
+    tail: str = "two"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size, radii = _checks.whole_number("size", self.size, 4), finite("radii", self.radii)
+        if size > 512:
+            raise ValueError(f"size={size} is too large; the limit is 512.")
+        if radii.ndim != 1 or len(radii) > 8 or ((radii < 0) | (radii > size / 4)).any():
+            raise ValueError(f"radii={self.radii!r} must list up to 8 radii from 0 to size / 4.")
+        finite("mean", _checks.number("mean", self.mean))
+        if not 0 <= _checks.number("fwhm", self.fwhm) <= size:
+            raise ValueError(f"fwhm={self.fwhm!r} must lie between 0 and size.")
+        _checks.choice("tail", self.tail, ("two", "positive"))
+        _checks.choice("both_signs", self.both_signs, (False, True))
+
+    @property
+    def m(self) -> int:
+        return self.size**3
+
+    def _truth(self) -> HostArray:
+        truth, grid = np.zeros((self.size,) * 3), np.indices((self.size,) * 3).T
+        centres = itertools.product((self.size // 4, 3 * self.size // 4), repeat=3)
+        for i, (centre, radius) in enumerate(zip(centres, self.radii, strict=False)):
+            inside = ((grid - centre) ** 2).sum(axis=-1) <= radius**2
+            truth[inside] = -self.mean if self.both_signs and i % 2 else self.mean
+        return truth.reshape(1, -1)
+
+    def _noise(self, draws: Draws) -> Array:
+        if not self.fwhm:
+            return draws.normal(self.m)
+        xp, sd = draws.xp, self.fwhm / math.sqrt(8 * math.log(2))
+        pad = math.ceil(4 * sd)
+        wide = self.size + 2 * pad
+        kernel = np.exp(
+            -((np.arange(wide)[:, None] - pad - np.arange(self.size)) ** 2) / (2 * sd * sd)
+        )
+        smooth = draws.asarray(kernel / np.linalg.norm(kernel, axis=0))
+        noise = xp.reshape(draws.normal(wide**3), (-1, wide, wide, wide))
+        for _ in range(3):
+            noise = xp.permute_dims(noise @ smooth, (0, 3, 1, 2))
+        return xp.reshape(noise, (-1, self.m))
+
+    def generate(self, draws: Draws) -> Sample:
+        be, xp, two = draws._be, draws.xp, self.tail == "two"
+        hood = Neighbourhood(np.ones((self.size,) * 3, bool), _FACES, be)
+        truth = draws.asarray(self._truth())
+        z = self._noise(draws) + truth
+        p2 = 2 * be.ndtr(-xp.abs(z)) if two else be.ndtr(-z)
+        signal = truth != 0 if two else truth > 0
+        near = signal | (hood.total(xp.astype(signal, xp.int16)) > 0)
+        return MapSample(
+            hood.summarise(p2, "mean")[0], p2, signal, near=near, z=z, hood=hood, two_sided=two
+        )

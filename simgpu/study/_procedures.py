@@ -1,0 +1,159 @@
+"""Apply procedures to a batch of replications, sharing what they have in common."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from simgpu import _checks, _options
+from simgpu._engines import Engine
+from simgpu.backend import Array
+from simgpu.core import competitors
+from simgpu.core.decision import METHODS, Settings
+from simgpu.core.procedure import decide
+from simgpu.core.scales import pair_up
+from simgpu.core.stages import Cloud
+from simgpu.study._maps import MapSample
+from simgpu.study._protocol import Sample, name_of, plain
+
+NAMES = (*METHODS, "bh", "storey", "weighted_bh", "two_stage", "mean_filter", "map")
+
+
+@dataclass(frozen=True)
+class Sim:
+    """The SIM procedure with options of its own. They mean what they do in `simgpu.sim_fdr`."""
+
+    method: str = "guarded"
+    _: KW_ONLY
+    thetas: Any = 101
+    alpha_prime: float | None = None
+    lambdas: Any = None
+    c: float = 0.0
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        self._settings(0.05)
+        angles = _options.angles(self.thetas)
+        _options.lambda_grid(self.lambdas)
+        object.__setattr__(
+            self, "thetas", self.thetas if type(self.thetas) is int else plain(angles)
+        )
+        object.__setattr__(self, "lambdas", plain(self.lambdas))
+
+    def _settings(self, alpha: float) -> Settings:
+        return _options.settings(self.method, alpha, self.alpha_prime, self.c)
+
+
+Procedure = str | Sim | Callable[[Array, Array, float], Any]
+
+
+def checked(procedure: Any) -> Procedure:
+    if not isinstance(procedure, Sim) and not callable(procedure):
+        _checks.choice("procedure", procedure, NAMES)
+    checked: Procedure = procedure
+    return checked
+
+
+def as_sim(procedure: Procedure) -> Sim | None:
+    if isinstance(procedure, str) and procedure in METHODS:
+        return Sim(procedure)
+    return procedure if isinstance(procedure, Sim) else None
+
+
+class Outcome(NamedTuple):
+    rejected: Array
+    theta: Array | None = None
+    pi0: Array | None = None
+
+
+class Batch:
+    """A sample, in each of the forms that procedures need. ``complete`` means that it has no NaN."""
+
+    def __init__(self, sample: Sample, engine: Engine, allowed: int, complete: bool) -> None:
+        self._sample, self._engine, self._be = sample, engine, engine.be
+        self._allowed, self._complete = allowed, complete
+
+    def _cloud_of(self, z1: Array, z2: Array) -> Cloud:
+        pairs = pair_up(z1, z2, self._be, complete=self._complete)
+        return self._engine.cloud(pairs, self._allowed, self._complete)
+
+    @cached_property
+    def _cloud(self) -> Cloud:
+        sample = self._sample
+        if self._complete and sample.scale == "z":  # Our own draws need no clamping.
+            return self._cloud_of(-sample.p1, -sample.p2)
+        return self._cloud_of(*(self._engine.to_z(x, sample.scale) for x in (sample.p1, sample.p2)))
+
+    def _as_p(self, x: Array) -> Array:
+        scale = self._sample.scale
+        return x if scale == "p" else self._be.ndtr(-x) if scale == "z" else 10.0**-x
+
+    @cached_property
+    def p1(self) -> Array:
+        return self._as_p(self._sample.p1)
+
+    @cached_property
+    def p2(self) -> Array:
+        return self._as_p(self._sample.p2)
+
+    def _sims(
+        self, cloud: Cloud, sims: Sequence[Sim], alphas: Sequence[float]
+    ) -> Iterator[Outcome]:
+        """For procedures with the same grids, so that one scan serves them at every level."""
+        grids = _options.grids(sims[0].thetas, sims[0].lambdas, self._be)
+        requests = [sim._settings(alpha) for sim in sims for alpha in alphas]
+        for fit, _ in decide(cloud, grids, requests):
+            yield Outcome(fit.rejected, fit.theta, fit.pi0)
+
+    def _own(self, procedure: Callable[..., Any], alpha: float) -> Outcome:
+        xp = self._be.xp
+        answer = procedure(xp.asarray(self.p1, copy=True), xp.asarray(self.p2, copy=True), alpha)
+        rejected = getattr(answer, "rejected", answer)
+        if getattr(rejected, "shape", None) != self.p2.shape or rejected.dtype != xp.bool:
+            raise ValueError(
+                f"The procedure {name_of(procedure)} must return booleans in the shape of p2, "
+                "(replications, m), or a result whose .rejected is such an array."
+            )
+        extras = (getattr(answer, name, None) for name in ("theta", "pi0"))
+        return Outcome(rejected, *(None if x is None else xp.reshape(x, (-1, 1)) for x in extras))
+
+    def _other(self, procedure: Procedure, alphas: Sequence[float]) -> Iterator[Outcome]:
+        be, sample = self._be, self._sample
+        if callable(procedure):
+            yield from (self._own(procedure, alpha) for alpha in alphas)
+        elif procedure == "mean_filter":
+            z = self._engine.to_z(competitors.mean_filtered(self.p2, be), "p")
+            alone = Sim("nonparametric", thetas=[math.pi / 2])
+            yield from (
+                x._replace(theta=None) for x in self._sims(self._cloud_of(z, z), [alone], alphas)
+            )
+        elif procedure == "map":
+            assert isinstance(sample, MapSample)
+            fits = (sample.threshold(alpha, be) for alpha in alphas)
+            yield from (Outcome(fit.rejected, fit.theta) for fit in fits)
+        else:
+            p = self.p2
+            if procedure == "weighted_bh":
+                p = competitors.weighted_pvalues(self.p1, p, 2.0, be)
+            elif procedure == "two_stage":
+                p = competitors.filtered_pvalues(self.p1, p, 0.5, be)
+            rule = competitors.LinearStepUp(p, be, adaptive=procedure == "storey")
+            pi0 = rule.pi0 if procedure == "storey" else None
+            yield from (Outcome(rule.rejected(alpha), pi0=pi0) for alpha in alphas)
+
+    def outcomes(
+        self, procedures: Sequence[Procedure], alphas: Sequence[float]
+    ) -> Iterator[tuple[int, Outcome]]:
+        """Each procedure's position with its outcome, level after level."""
+        groups: dict[Any, dict[int, Sim]] = {}
+        for i, procedure in enumerate(procedures):
+            if sim := as_sim(procedure):
+                groups.setdefault((sim.thetas, sim.lambdas), {})[i] = sim
+            else:
+                yield from ((i, outcome) for outcome in self._other(procedure, alphas))
+        for group in groups.values():
+            owners = (i for i in group for _ in alphas)
+            yield from zip(
+                owners, self._sims(self._cloud, list(group.values()), alphas), strict=True
+            )

@@ -1,0 +1,205 @@
+"""The paper's Examples 1 to 4, and a scenario shaped like a real table."""
+
+import math
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from simgpu import _checks
+from simgpu._inputs import MAX_HYPOTHESES, host_numbers
+from simgpu.backend import Array, HostArray
+from simgpu.backend.random import Draws
+from simgpu.core import distributions
+from simgpu.core.neighbours import along_sequence
+from simgpu.core.ranks import rank_pvalues
+from simgpu.study._protocol import Sample, plain
+
+
+@dataclass(frozen=True, kw_only=True)
+class BuiltIn:
+    name: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            object.__setattr__(self, field.name, plain(getattr(self, field.name)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Table(BuiltIn):
+    m: int = 10_000
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if _checks.whole_number("m", self.m, 1) > MAX_HYPOTHESES:
+            raise ValueError(f"m={self.m:,} is too large; the limit is {MAX_HYPOTHESES:,}.")
+        if not 0 <= _checks.number("pi0", pi0 := getattr(self, "pi0", 1)) <= 1:
+            raise ValueError(f"pi0={pi0!r} must lie in [0, 1].")
+
+    def _signal(self, pi0: float, draws: Draws) -> Array:
+        """The first (1 − π0) · m hypotheses, rounded."""
+        return draws._be.arange(0, self.m) < round((1 - pi0) * self.m)
+
+
+def finite(name: str, values: Any) -> HostArray:
+    x = host_numbers(name, values).astype(float)
+    if not np.isfinite(x).all():
+        raise ValueError(f"{name}={values!r} must be finite.")
+    return x
+
+
+def _shares(weights: Any, kinds: int) -> HostArray:
+    w = np.ones(kinds) if weights is None else finite("weights", weights)
+    if w.shape != (kinds,) or (w < 0).any() or not w.sum() > 0:
+        raise ValueError(
+            f"weights={weights!r} must be {kinds} non-negative numbers, one for each mu."
+        )
+    return np.cumsum(w / w.sum())[:-1]
+
+
+def _mixture(means: HostArray, weights: Any, n: int, draws: Draws) -> Array:
+    """A row of ``means`` for each hypothesis, drawn by weight: (replications, n, columns)."""
+    xp, table = draws.xp, draws.asarray(means)
+    if len(means) == 1:
+        return table[None, ...]
+    kind = draws._be.count(
+        draws.uniform(n)[..., None] >= draws.asarray(_shares(weights, len(means)))
+    )
+    return xp.stack([draws._be.lookup(table[:, i], kind) for i in range(means.shape[1])], axis=-1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example1(_Table):
+    """Bivariate normal statistics with right-sided p-values.
+
+    `mu` is the signals' mean (prior, primary), or several such pairs that are drawn with `weights`.
+    `rho` is the correlation under the null, and `rho_signal` that of the signals if it differs.
+    `contamination` is the standard deviation of noise added to the prior's statistic.
+    """
+
+    pi0: float = 0.75
+    mu: Any = (2.0, 2.5)
+    weights: Any = None
+    rho: float = 0.2
+    rho_signal: float | None = None
+    contamination: float = 0.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        mu = finite("mu", self.mu)
+        if mu.ndim not in (1, 2) or mu.shape[-1] != 2:
+            raise ValueError(f"mu={self.mu!r} must be a pair (prior, primary), or a list of pairs.")
+        _shares(self.weights, mu.size // 2)
+        _checks.correlation("rho", self.rho)
+        _checks.correlation("rho_signal", self.rho_signal or 0.0)
+        _checks.positive("contamination", self.contamination or 1.0)
+
+    def _statistics(self, draws: Draws, df: float | None) -> tuple[Array, Array, Array]:
+        xp, signal = draws.xp, self._signal(self.pi0, draws)
+        rho = draws.asarray([self.rho, self.rho if self.rho_signal is None else self.rho_signal])
+        rho = xp.where(signal, rho[1], rho[0])
+        x1, x2 = draws.normal(self.m), draws.normal(self.m)
+        x1 *= xp.sqrt(1 - rho * rho)
+        x1 += rho * x2
+        if df is not None:
+            spread = xp.sqrt(df / xp.maximum(draws.chisquare(df, self.m), 1e-200))
+            x1, x2 = x1 * spread, x2 * spread
+        mu = _mixture(np.reshape(self.mu, (-1, 2)), self.weights, self.m, draws)
+        x1 += xp.where(signal, mu[..., 0], 0.0)
+        x2 += xp.where(signal, mu[..., 1], 0.0)
+        if self.contamination:
+            x1 += self.contamination * draws.normal(self.m)
+        return x1, x2, signal
+
+    def generate(self, draws: Draws) -> Sample:
+        return Sample(*self._statistics(draws, None), scale="z")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example2(Example1):
+    """As `Example1`, with bivariate t noise on `df` degrees of freedom."""
+
+    mu: Any = (4.0, 4.0)
+    df: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("df", self.df)
+
+    def generate(self, draws: Draws) -> Sample:
+        *t, signal = self._statistics(draws, float(self.df))
+        z1, z2 = (distributions.t_to_z(x, float(self.df), draws._be) for x in t)
+        return Sample(z1, z2, signal, scale="z")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example3(_Table):
+    """Three runs of signals, each a tenth of the sequence; p1 is the mean of the two neighbours.
+
+    Each signal's mean is drawn from `mu` with `weights`, equal by default.
+    """
+
+    mu: Any = (1.5, 2.0, 2.5)
+    weights: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _shares(self.weights, finite("mu", self.mu).size)
+
+    def generate(self, draws: Draws) -> Sample:
+        be = draws._be
+        signal = draws.asarray(np.isin(np.arange(self.m) * 10 // self.m, (1, 5, 8))) > 0
+        mu = _mixture(np.reshape(self.mu, (-1, 1)), self.weights, self.m, draws)[..., 0]
+        p2 = be.ndtr(-draws.normal(self.m) - draws.xp.where(signal, mu, 0.0))
+        return Sample(along_sequence(p2, 1, "mean", be), p2, signal)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Example4(_Table):
+    """Two groups of `n` that differ by `effect`: p2 is a t test and p1 the overall variance's χ²."""
+
+    pi0: float = 0.9
+    effect: float = 1.5
+    n: int = 10
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        finite("effect", _checks.number("effect", self.effect))
+        _checks.whole_number("n", self.n, 2)
+
+    def generate(self, draws: Draws) -> Sample:
+        be, df, signal = draws._be, 2.0 * self.n - 2, self._signal(self.pi0, draws)
+        # Both tests depend on the samples only through these two statistics.
+        shift = self.effect * draws.xp.astype(signal, draws.xp.float64)
+        difference = draws.normal(self.m) * math.sqrt(2 / self.n) + shift
+        t, overall = distributions.two_sample(
+            difference, draws.chisquare(df, self.m), self.n, self.n, be
+        )
+        return Sample(
+            be.special("chdtrc", df + 1, overall), distributions.t_two_sided(t, df, be), signal
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class RankedTable(_Table):
+    """Dense signals of widely spread size, two-sided p-values, and a weak prior made of ranks.
+
+    Effects are gamma with shape 1.5 and mean `effect`. The covariate is standard normal plus `prior`
+    times half the effect, levelling off at an effect of 3.
+    """
+
+    pi0: float = 0.5
+    effect: float = 2.0
+    prior: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _checks.positive("effect", self.effect)
+        finite("prior", _checks.number("prior", self.prior))
+
+    def generate(self, draws: Draws) -> Sample:
+        be, xp, signal = draws._be, draws.xp, self._signal(self.pi0, draws)
+        effect = xp.where(signal, draws.chisquare(3.0, self.m) * (self.effect / 3), 0.0)
+        covariate = draws.normal(self.m) + self.prior / 2 * xp.minimum(effect, 3.0)
+        p2 = 2 * be.ndtr(-xp.abs(draws.normal(self.m) + effect))
+        return Sample(rank_pvalues(-covariate, be), p2, signal)
