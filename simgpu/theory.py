@@ -23,6 +23,7 @@ __all__ = [
     "oracle_region",
     "power",
     "power_gain",
+    "threshold",
 ]
 
 
@@ -133,6 +134,12 @@ def _maximise(f: Callable[[float], float], low: float, high: float) -> float:
 def power(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
     """The power of rejecting along `theta`, one angle or many, with the Fdr held at `alpha`."""
     return np.vectorize(lambda angle: _threshold(model, angle, alpha)[1], otypes=[float])(theta)[()]
+
+
+def threshold(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
+    """The largest t such that rejecting p(θ) ≤ t has an Fdr of `alpha`."""
+    cuts = np.vectorize(lambda angle: _threshold(model, angle, alpha)[0], otypes=[float])(theta)
+    return special.ndtr(-cuts)
 
 
 def optimal_theta(model: NormalModel, alpha_prime: float = 0.05) -> float:

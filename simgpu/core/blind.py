@@ -33,8 +33,8 @@ _START_WEIGHT = (0.9, 0.08, 0.02)
 _LEAST_Y = 0.5
 # Keeps Σ invertible when p1 is constant or a copy of p2.
 _LEAST_VARIANCE = 0.05
-# Once folded, many faint signals look like a weak correlation under the null. In real tables that
-# is the likelier cause, so slopes below about this are discounted.
+# Once folded, many faint signals look like a weak correlation under the null. Taking it at face
+# value throws away a weak prior, so slopes below about this are discounted.
 _FAINT_SLOPE = 0.3
 # Keeps exp() finite across the histogram.
 _STEEPEST = 40.0

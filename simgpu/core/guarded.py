@@ -10,14 +10,17 @@ from simgpu.core.direction import Direction, Directions
 from simgpu.core.stages import Cloud
 
 # The mirror rule must be foreseen to beat BH by MARGIN / α discoveries. It is overruled when it
-# then ends more than that below SHORTFALL times BH's count.
+# then ends more than SPARE / α below SHORTFALL times BH's count.
 MARGIN = 0.8
+SPARE = 0.5
 SHORTFALL = 0.85
 
 # The grid's best direction pays for having been picked, in standard errors of its mirror count:
-# HANDICAP to be chosen at all, and TOLL on the level at which it then rejects.
+# TOLL on the level at which it rejects, and HANDICAP in the test of whether it is better. The test
+# is waived when it finds PLENTY / α or more, and over twice as many as the rule in hand.
+TOLL = 0.5
 HANDICAP = 1.5
-TOLL = 0.75
+PLENTY = 10
 
 
 class Verdict(NamedTuple):
@@ -84,8 +87,11 @@ def guarded_rule(
     if settings.alpha_prime != alpha:
         power = predicted_power(model, blind.cos, blind.sin, alpha, be)
     futile = m * xp.max(power, axis=-1, keepdims=True) < plain.n + MARGIN / alpha
-    verdict = verdict.unless(futile | (verdict.n + MARGIN / alpha < SHORTFALL * plain.n), plain, be)
+    verdict = verdict.unless(futile | (verdict.n + SPARE / alpha < SHORTFALL * plain.n), plain, be)
 
     # The model can be badly wrong, as under heavy tails. Then the counts show it beyond doubt.
     searched, handicapped = _search(cloud, grid.best(counts), alpha)
-    return verdict.unless(handicapped > verdict.n, searched, be)
+    # Once every signal is found, a direction can still gain a share α by luck with the nulls.
+    better = handicapped * (1 - alpha) > verdict.n
+    far_better = (searched.n > 2 * verdict.n) & (searched.n >= PLENTY / alpha)
+    return verdict.unless(better | far_better, searched, be)

@@ -22,21 +22,16 @@ def count_discoveries(view: View, settings: Settings, be: Backend) -> Array:
     return view.mirror_step(settings.alpha_prime, guard=settings.method == "guarded").n
 
 
-def estimate_pi0(
-    view: View, m: Array, sigma: Array | None, grids: Grids, be: Backend
-) -> tuple[Array, Array]:
-    """Part (d), eq. 4.4: π0 and λ under the normal null of scale σ, or the mirrored one for None."""
+def pi0_estimates(view: View, m: Array, sigma: Array | None, grids: Grids, be: Backend) -> Array:
+    """Part (d), eq. 4.4: π0(λ) under the normal null of scale σ, or the mirrored one for None."""
     xp = be.xp
     cuts = grids.lambda_cuts + 0 * m
     below, mirrored = view.tails(cuts)
     if sigma is not None:
-        return dynamic_pi0(
-            (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-cuts / sigma)), grids.lambdas, be
-        )
+        return (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-cuts / sigma))
     # Whole numbers above and below the line, so that equal ratios are equal floats.
     positive, total = view.halves
-    expected = xp.where(positive > 0, m * (total - mirrored), math.nan)
-    return dynamic_pi0((m - below) * total / expected, grids.lambdas, be)
+    return (m - below) * total / xp.where(positive > 0, m * (total - mirrored), math.nan)
 
 
 def decide(
@@ -62,7 +57,8 @@ def decide(
             )
         view = cloud.along(direction.cos, direction.sin)
         sigma = null_scale(view.steady_moments(settings.c), view.halves[0], be)
-        pi0, lambda_ = estimate_pi0(view, m, sigma if parametric else None, grids, be)
+        estimates = pi0_estimates(view, m, sigma if parametric else None, grids, be)
+        pi0, lambda_ = dynamic_pi0(estimates, grids.lambdas, be)
         if not guarded:  # Part (e).
             level = settings.alpha / pi0
             cut = (view.normal_step(sigma, level) if parametric else view.mirror_step(level)).cut
