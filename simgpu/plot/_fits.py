@@ -1,0 +1,197 @@
+"""Figures of one fit."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from simgpu import _checks, _engines
+from simgpu._result import SimResult
+from simgpu.backend import NUMPY, HostArray
+from simgpu.core.competitors import LinearStepUp
+from simgpu.core.procedure import decide, pi0_estimates
+from simgpu.core.scales import CEILING
+from simgpu.core.stages import SortedCloud
+from simgpu.plot._style import MUTED, OTHER, OURS, angle_axis, axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+# Above this many, points are drawn as a density.
+_MOST_POINTS = 20_000
+# The plane ends at this z, p ≈ 1e-15, and anything beyond is drawn on the edge.
+_EDGE = 8.0
+
+
+def _single(result: SimResult) -> tuple[SimResult, HostArray, HostArray, HostArray]:
+    """The result on the host, and z1, z2 and the rejections of its tested hypotheses."""
+    if not isinstance(result, SimResult) or math.prod(result._layout.batch) != 1:
+        raise ValueError(
+            "A plot shows one problem: pass the result of sim_fdr on one row of a batch."
+        )
+    result = result.to_numpy()
+    z1, z2, m = result._pairs
+    if not m.item():
+        raise ValueError("Every p2 is missing, so there is nothing to plot.")
+    tested = z2 < CEILING
+    return result, z1[tested], z2[tested], result._fit.rejected[tested]
+
+
+def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
+    """The (p1, p2) plane and the rejection region, on normal scales, where its edge is straight."""
+    from matplotlib.colors import LinearSegmentedColormap, LogNorm
+
+    result, z1, z2, rejected = _single(result)
+    ax, fit = axes(ax), result._fit
+    x, y = np.clip(z1, -_EDGE, _EDGE), np.clip(z2, -_EDGE, _EDGE)
+    box = [(min(v.min(), -2) - 0.2, max(v.max(), 2) + 0.2) for v in (x, y)]
+    for chosen, colour, label in ((~rejected, MUTED, "not rejected"), (rejected, OURS, "rejected")):
+        n = np.count_nonzero(chosen)
+        few = chosen if n <= _MOST_POINTS else np.zeros_like(chosen)
+        size = 4 if len(x) > 1000 else 14
+        ax.scatter(
+            x[few], y[few], size, colour, linewidths=0, rasterized=True, label=f"{label} ({n:,})"
+        )
+        if n > _MOST_POINTS:
+            counts = np.histogram2d(x[chosen], y[chosen], 160, box)[0].T
+            shades = LinearSegmentedColormap.from_list("", ["white", colour, "#111111"])
+            norm = LogNorm(0.01, 10 * counts.max())
+            ax.imshow(
+                counts,
+                shades,
+                norm,
+                aspect="auto",
+                origin="lower",
+                extent=(*box[0], *box[1]),
+                interpolation="nearest",
+            )
+    if rejected.any():
+        cos, sin, cut = fit.cos.item(), fit.sin.item(), fit.cut.item()
+        foot = (cut * cos, cut * sin)
+        ax.axline(
+            foot,
+            (foot[0] - sin, foot[1] + cos),
+            color=OTHER,
+            label=f"boundary, θ = {fit.theta.item():.2f}",
+        )
+    ticks = [1e-15, 1e-9, 1e-5, 0.01, 0.5, 0.99, 0.99999]
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_ticks(ndtri(ticks), [f"{p:g}".replace("e-0", "e-") for p in ticks])
+    ax.set(
+        xlim=box[0],
+        ylim=box[1],
+        xlabel="p1 (preliminary)",
+        ylabel="p2 (primary)",
+        title="Rejection region",
+    )
+    ax.legend(loc="upper right", markerscale=2, fontsize="small")
+    return ax
+
+
+def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
+    """Discoveries against θ, and the direction that was chosen."""
+    result, ax = _single(result)[0], axes(ax)
+    order, theta = np.argsort(result.thetas), result.theta.item()
+    label = f"count at level {result._settings.alpha_prime:g}"
+    ax.plot(
+        result.thetas[order],
+        result.counts.ravel()[order],
+        ".-",
+        color=OURS,
+        markersize=3,
+        label=label,
+    )
+    ax.plot(
+        theta,
+        result.n_rejected.item(),
+        "o",
+        color=OTHER,
+        label=f"result ({np.ravel(result.rule)[0]} rule)",
+    )
+    angle_axis(ax)
+    ax.set(ylabel="discoveries", title="Choice of direction")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
+    """The projected values with their estimated null, scaled by π0. Signal is the excess on the left."""
+    result, z1, z2, rejected = _single(result)
+    ax, fit = axes(ax), result._fit
+    z = fit.cos.item() * z1 + fit.sin.item() * z2
+    reach = float(np.clip(np.abs(z).max(), 3, 7))
+    edges = np.linspace(-reach, reach, 2 * int(np.clip(math.sqrt(len(z)) / 3, 5, 40)) + 1)
+    counts = np.histogram(np.clip(z, -reach, reach), edges)[0]
+    ax.stairs(counts, edges, fill=True, color=MUTED, alpha=0.5, label="all hypotheses")
+    null = len(z) * fit.pi0.item() * np.diff(result.null_cdf(ndtr(edges)).ravel())
+    ax.plot((edges[1:] + edges[:-1]) / 2, null, color=OURS, label="estimated null")
+    if rejected.any():
+        ax.axvline(max(fit.cut.item(), -reach), color=OTHER, label="threshold")
+    ax.set(xlabel="z(θ) = Φ⁻¹(p(θ))", ylabel="hypotheses", title="Projected values")
+    ax.legend(loc="upper right", fontsize="small")
+    return ax
+
+
+def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
+    """The estimate of π0 against λ, and the λ that was chosen."""
+    result, ax = _single(result)[0], axes(ax)
+    fit, grids = result._fit, result._grids
+    view = SortedCloud(result._pairs, NUMPY).along(fit.cos, fit.sin)
+    sigma = fit.sigma if result.method == "parametric" else None
+    estimates = pi0_estimates(view, result._pairs.m, sigma, grids, NUMPY)[0]
+    ax.plot(grids.lambdas, estimates, ".-", color=OURS, label="estimate")
+    ax.plot(
+        fit.lambda_.item(),
+        fit.pi0.item(),
+        "o",
+        color=OTHER,
+        label=f"chosen, π0 = {fit.pi0.item():.3f}",
+    )
+    ax.set(xlabel="λ", ylabel="π0(λ)", title="Share of true nulls")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def discoveries(
+    result: SimResult, ax: "Axes | None" = None, *, alphas: Sequence[float] | None = None
+) -> "Axes":
+    """Discoveries against α beside BH on p2. The procedure is run afresh at each level."""
+    result, _, z2, _ = _single(result)
+    ax, settings, pairs = axes(ax), result._settings, result._pairs
+    top = min(max(0.2, result.alpha), 0.99)
+    levels = [
+        _checks.level("alpha", a)
+        for a in (np.linspace(0, top, 21)[1:] if alphas is None else alphas)
+    ]
+    own_prime = settings.alpha_prime != settings.alpha
+    requests = [
+        dataclasses.replace(settings, alpha=a, alpha_prime=settings.alpha_prime if own_prime else a)
+        for a in levels
+    ]
+    work = len(z2) * len(result.thetas) * len(levels)
+    cloud = _engines.Engine(_engines.choose("auto", NUMPY.name, work), NUMPY).cloud(
+        pairs, 2**23, False
+    )
+    ours = [fit.n_rejected.item() for fit, _ in decide(cloud, result._grids, requests)]
+    bh = LinearStepUp(ndtr(z2)[None, :], NUMPY)
+    ax.plot(levels, ours, ".-", color=OURS, label=f"SIM, {result.method}")
+    ax.plot(levels, [bh.rejected(a).sum() for a in levels], ".--", color=OTHER, label="BH on p2")
+    ax.set(xlabel="α", ylabel="discoveries", title="Discoveries by level")
+    ax.legend(fontsize="small")
+    return ax
+
+
+def overview(result: SimResult, figure: "Figure | None" = None) -> "Figure":
+    """`region`, `directions`, `null_histogram` and `pi0_curve` on one page, which is returned."""
+    result = _single(result)[0]
+    if figure is None:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(figsize=(10, 7.5), layout="constrained")
+    for i, draw in enumerate((region, directions, null_histogram, pi0_curve), 1):
+        draw(result, figure.add_subplot(2, 2, i))
+    return figure

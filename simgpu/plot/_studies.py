@@ -1,0 +1,48 @@
+"""Figures of a study's table."""
+
+import itertools
+from typing import TYPE_CHECKING
+
+from simgpu import _checks
+from simgpu.plot._style import MUTED, axes
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+_LABELS = {"alpha": "α", "fdr": "FDR", "theta_mean": "mean θ", "theta_sd": "sd of θ", "pi0": "π0"}
+
+
+def study(
+    table: "pd.DataFrame", y: str = "power", x: str = "alpha", ax: "Axes | None" = None
+) -> "Axes":
+    """A measure from `simgpu.study.run` against a column, with bars of two standard errors.
+
+    There is a line for each procedure, and for each scenario or level that `x` does not separate.
+    """
+    _checks.choice("y", y, [name for name in table if f"{name}_se" in table])
+    _checks.choice("x", x, list(table.columns))
+    ax, keys = axes(ax), ["procedure"] * (x != "procedure")
+    for extra in ("alpha", "scenario"):
+        labels = table[[*keys, x]].astype(str)
+        if extra != x and table[extra].nunique() > 1 and labels.duplicated().any():
+            keys.append(extra)
+    numeric = table[x].dtype.kind in "fiu"
+    groups = table.groupby(keys, sort=False) if keys else [((y,), table)]
+    for (names, rows), marker in zip(groups, itertools.cycle("osD^vP"), strict=False):
+        rows = rows.sort_values(x) if numeric else rows.astype({x: str})
+        style = marker + ("-" if numeric else "")
+        label = ", ".join(map(str, names))
+        ax.errorbar(
+            rows[x], rows[y], 2 * rows[f"{y}_se"], fmt=style, markersize=4, capsize=2, label=label
+        )
+    if y.startswith("fdr"):
+        levels = sorted(set(table["alpha"]))
+        if x == "alpha" and len(levels) > 1:
+            ax.plot(levels, levels, ":", color=MUTED, label="α")
+        else:
+            for level in levels:
+                ax.axhline(level, linestyle=":", color=MUTED)
+    ax.set(xlabel=_LABELS.get(x, x.removeprefix("scenario_")), ylabel=_LABELS.get(y, y))
+    ax.legend(fontsize="small")
+    return ax
