@@ -9,8 +9,8 @@ from pathlib import Path
 PathLike = str | os.PathLike[str]
 
 
-def refuse_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike]) -> None:
-    """Links and other spellings of a path count as the same file."""
+def refuse_overwrite(outputs: Iterable[PathLike], inputs: Iterable[PathLike | int]) -> None:
+    """Links and other spellings of a path count as the same file. An input may be a descriptor."""
     existing = [path for path in inputs if os.path.exists(path)]
     for output in outputs:
         if os.path.exists(output) and any(os.path.samefile(output, path) for path in existing):

@@ -48,6 +48,8 @@ def _table(commands: Any) -> None:
     add(
         "-o", "--output", required=True, metavar="OUT", help=".csv, .tsv, .gz, .parquet, .xlsx or -"
     )
+    add("--scale", default="p", help="what --p2 and --p1 hold: p (the default), z or neglog10")
+    add("--prefix", default="", metavar="TEXT", help="put this before the new columns' names")
     add("--plot", metavar="FILE", help="also draw four panels, as .png, .pdf or .svg")
     add("--sheet", metavar="NAME", help="the sheet of a workbook that has several")
     add("--encoding", metavar="NAME", help="the text encoding, such as cp1251, if not detected")

@@ -1,0 +1,1 @@
+"""Tables as people save them, read and written back unchanged. Internal; see docs/tables.md."""

@@ -1,0 +1,70 @@
+"""Write a table back with further columns."""
+
+import csv
+import gzip
+import io
+import sys
+from pathlib import Path
+from typing import IO
+
+import polars as pl
+
+from simgpu._files import atomic
+from simgpu._tabular.numbers import typed
+from simgpu._tabular.table import Table
+from simgpu._tabular.workbook import write_workbook
+
+_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+
+
+def format_of(output: str) -> str:
+    name = output.lower()
+    ending = ".csv" if output == "-" else Path(name.removesuffix(".gz")).suffix
+    if ending in _SEPARATORS or name.endswith((".parquet", ".xlsx")):
+        return ending
+    raise ValueError(
+        f"Cannot tell a format from {output!r}; end it in .csv, .tsv, .csv.gz, .parquet or .xlsx."
+    )
+
+
+def _write_text(
+    stream: IO[bytes] | gzip.GzipFile, names: list[str], frame: pl.DataFrame, separator: str
+) -> None:
+    header = io.StringIO()
+    csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names)
+    stream.write(header.getvalue().encode())
+    for part in frame.iter_slices(500_000):
+        # Polars writes to a file's descriptor directly, which would bypass gzip.
+        part.write_csv(rows := io.BytesIO(), include_header=False, separator=separator)
+        stream.write(rows.getbuffer())
+
+
+def _write(table: Table, added: pl.DataFrame, output: str, path: Path | None) -> None:
+    ending, names = format_of(output), [*table.names, *added.columns]
+    if path is None or ending in _SEPARATORS:
+        frame, separator = table.frame.hstack(added), _SEPARATORS[ending]
+        if path is None:
+            return _write_text(sys.stdout.buffer, names, frame, separator)
+        with path.open("wb") as raw:
+            packed = output.lower().endswith(".gz")
+            with gzip.GzipFile("", "wb", 3, raw, mtime=0) if packed else raw as stream:
+                return _write_text(stream, names, frame, separator)
+    columns = [x if table.has_types else typed(x) for x in table.frame]
+    if ending == ".xlsx":
+        cells = [*(table.cells or columns), *added]
+        return write_workbook(path, names, zip(*cells, strict=True), added.height)
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(
+            f"Parquet cannot repeat the column name {repeated[0]!r}; write .csv or rename it."
+        )
+    return pl.DataFrame(dict(zip(names, [*columns, *added], strict=True))).write_parquet(path)
+
+
+def write_table(table: Table, added: pl.DataFrame, output: str) -> None:
+    try:
+        if output == "-":
+            return _write(table, added, output, None)
+        with atomic(output) as temporary:
+            return _write(table, added, output, temporary)
+    except pl.exceptions.PolarsError as error:
+        raise ValueError(f"{output} cannot be written ({error}); try .parquet.") from error
