@@ -1,0 +1,1 @@
+"""The tables and figures of Du and Zhang (2014), redone. Internal; see docs/paper.md."""
