@@ -1,13 +1,35 @@
 """Data and comparisons that several test files use."""
 
+import subprocess
+import sys
+
 import numpy as np
 from scipy.special import ndtr
 
+from simgpu import sim_fdr
 from simgpu.backend import owner
 
 PAPER_METHODS = ["parametric", "nonparametric"]
 METHODS = [*PAPER_METHODS, "guarded"]
 ENGINES = ["array", "fused"]
+
+
+#: Keyword arguments that send work to the backend chosen with ``pytest --backend``.
+BACKEND = {"backend": "numpy"}
+
+
+def fit(*args, **options):
+    """sim_fdr on the chosen backend, with the result on the host. The fused engine is CPU only."""
+    where = {} if options.get("engine") == "fused" else BACKEND
+    return sim_fdr(*args, **options, **where).to_numpy()
+
+
+def python(*arguments, **options):
+    """Run Python in a process of its own."""
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(
+        command, capture_output=True, text=True, timeout=240, check=False, **options
+    )
 
 
 def example(shape, pi0=0.75, mu=(2.0, 2.5), rho=0.2, seed=0):
@@ -28,8 +50,9 @@ def host(x):
     return np.asarray(x) if holder is None else holder.to_host(x)
 
 
-def assert_same(a, b, rtol=0.0):
-    """Two results agree: decisions exactly, estimates to ``rtol``."""
+def assert_same(a, b, rtol=0):
+    """Two results agree: to the bit on NumPy, and with estimates to rounding on a device."""
+    rtol = rtol if BACKEND["backend"] == "numpy" else 1e-9
     for name in ("counts", "theta", "lambda_", "rejected", "n_rejected", "rule"):
         np.testing.assert_array_equal(host(getattr(a, name)), host(getattr(b, name)), err_msg=name)
     for name in ("pi0", "sigma0", "threshold", "pvalues", "qvalues"):

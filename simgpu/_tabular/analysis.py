@@ -52,6 +52,8 @@ def columns(
         first = _on_scale(table, prior, scale, mark)
     else:
         covariate = read_numbers(table, prior, mark or second.mark, grouped=True).values
+        # Untested rows are often the least promising, and ranking them would skew the rest's null.
+        covariate = np.where(np.isnan(second.values), np.nan, covariate)
         first = Numbers(
             prior_from_covariate(covariate, promising == "large") if len(covariate) else covariate,
             None,

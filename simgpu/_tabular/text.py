@@ -47,7 +47,7 @@ def _as_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
                 f"The input is not valid {name} ({error}); check --encoding."
             ) from None
         notes.append(
-            "The input is not UTF-8 and was read as Windows-1252; if that is wrong, pass --encoding."
+            "The input is not UTF-8 and was read as Windows-1252; if wrong, pass --encoding."
         )
         table = {b: bytes([b]).decode("cp1252", "ignore") or chr(b) for b in range(128, 160)}
         data = data.decode("latin-1").translate(table).encode()
@@ -130,8 +130,8 @@ def _carefully(
                 comments += 1
             elif len(row) < width or any(map(str.strip, row[width:])):
                 raise ValueError(
-                    f"Line {line} has {len(row)} cells where {width} are expected. Quote cells that "
-                    "hold the separator, write NA in empty ones, and remove notes below the table."
+                    f"Line {line} has {len(row)} cells where {width} are expected. Quote cells "
+                    "that hold the separator, fill empty ones with NA, and remove footnotes."
                 )
             else:
                 lines.append(line)

@@ -6,6 +6,7 @@ import itertools
 import math
 import warnings
 import zipfile
+import zlib
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from typing import Any
 from simgpu._tabular.table import HEAD, Table, find_header, text_frame
 
 _MAX_ROWS, _MAX_COLUMNS = 1_048_576, 16_384
+_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, EOFError, OSError, RuntimeError)
 
 
 def _text(cell: Any) -> str:
@@ -93,7 +95,7 @@ def read_workbook(data: bytes, wanted: Sequence[str], sheet: str | None, limit: 
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which are not copied.
             return _read(data, wanted, sheet)
-    except (zipfile.BadZipFile, KeyError, SyntaxError, EOFError, OSError) as error:
+    except _DAMAGE as error:
         raise ValueError(
             f"The input is a zip file but not a whole xlsx workbook ({error})."
         ) from error
@@ -113,7 +115,8 @@ def write_workbook(
 
     if height >= _MAX_ROWS or len(names) > _MAX_COLUMNS:
         raise ValueError(
-            f"xlsx holds at most {_MAX_ROWS - 1:,} rows and {_MAX_COLUMNS:,} columns; write .csv or .parquet."
+            f"xlsx holds at most {_MAX_ROWS - 1:,} rows and {_MAX_COLUMNS:,} columns; "
+            "write .csv or .parquet."
         )
     with xlsxwriter.Workbook(path, {"constant_memory": True, "remove_timezone": True}) as book:
         sheet = book.add_worksheet()
