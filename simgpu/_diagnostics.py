@@ -40,8 +40,8 @@ MESSAGES = {
         'The null does not look normal, which method="parametric" assumes. Use method="guarded".'
     ),
     "p1_alone": (
-        "Over a quarter of the discoveries have p2 above 0.5, so they rest on p1 alone. A discovery "
-        "means that p1 or p2 is non-null, not that p2 is."
+        "Over a quarter of the discoveries have p2 above 0.5, so they rest on p1 alone. A "
+        "discovery means that p1 or p2 is non-null, not that p2 is."
     ),
 }
 
@@ -55,7 +55,7 @@ def _exceeds(a: Any, b: Any) -> Any:
 
 
 def _asymmetric(left: Sequence[Any], right: Sequence[Any]) -> Any:
-    """Signal only adds to the left, and hardly near the centre. Anything else is the null's doing."""
+    """Signal only adds to the left, and hardly near the centre. The rest is the null's doing."""
     found = _exceeds(left[0] - left[1], right[0] - right[1])
     for on_left, on_right in zip(left, right, strict=True):
         found |= _exceeds(on_right, on_left)

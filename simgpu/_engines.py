@@ -1,5 +1,6 @@
 """Choose between the array engine and the fused one, and size their chunks."""
 
+import math
 import sys
 from dataclasses import dataclass
 
@@ -17,6 +18,9 @@ ENGINES = ("auto", "array", "fused")
 _WORTH_LOADING = 10**8
 _work_so_far = 0
 
+# The search over mirror images takes this many more bytes per projected value, times the level.
+_MIRROR_BYTES = 96
+
 
 @dataclass(frozen=True)
 class Engine:
@@ -30,14 +34,14 @@ class Engine:
             return p_to_z(values)
         return to_z(values, scale, self.be)
 
-    def cloud(self, pairs: Pairs, allowed: int, complete: bool) -> Cloud:
-        """The pairs, ready to be scanned within ``allowed`` bytes."""
+    def cloud(self, pairs: Pairs, allowed: int, complete: bool, level: float) -> Cloud:
+        """The pairs, ready to be scanned within ``allowed`` bytes at levels up to this one."""
         if self.name == "fused":
             from simgpu.fused import GridCloud
 
             return GridCloud(pairs)
-        rows, size = pairs.z2.shape
-        return SortedCloud(pairs, self.be, max(1, allowed // (SCAN_BYTES * rows * size)), complete)
+        each = (SCAN_BYTES + _MIRROR_BYTES * level) * math.prod(pairs.z2.shape)
+        return SortedCloud(pairs, self.be, max(1, int(allowed / each)), complete)
 
 
 def row_bytes(size: int, directions: int, guarded: bool) -> int:

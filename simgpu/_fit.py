@@ -108,7 +108,7 @@ def sim_fdr(
         z1, z2 = (runner.to_z(x[some, :], scale) for x in inputs.arrays)
         pairs = pair_up(z1, z2, be, complete=inputs.complete)
         del z1, z2
-        cloud = runner.cloud(pairs, allowed, inputs.complete)
+        cloud = runner.cloud(pairs, allowed, inputs.complete, settings.alpha_prime)
         decision, view = next(decide(cloud, grids, [settings]))
         return pairs, decision, evidence.gather(cloud, view, decision)
 

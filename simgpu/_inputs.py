@@ -16,6 +16,9 @@ from simgpu.backend.memory import by_rows
 MAX_VALUES = 2**33
 MAX_HYPOTHESES = 2**31 - 1
 
+# A float64 copy of the input, and a result of two more.
+_KEPT_BYTES = 24
+
 
 @dataclass(frozen=True)
 class Layout:
@@ -80,11 +83,9 @@ def _is_pandas(x: Any) -> bool:
 def host_numbers(name: str, values: Any) -> HostArray:
     """A real NumPy array. Masked entries, None and pandas' NA become NaN; text is refused."""
     try:
-        x = np.asarray(values)
+        x: HostArray = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is ragged: pad its shorter rows with NaN.") from error
-    if x is values and x.dtype.kind == "f":
-        return x
     if x.dtype.kind in "OUS":
         absent = getattr(sys.modules.get("pandas"), "NA", None)
         items = np.asarray(values, dtype=object).ravel().tolist()
@@ -194,10 +195,15 @@ def _check_values(arrays: dict[str, Array], scale: str | None, be: Backend) -> b
 def prepare(
     named: dict[str, Any], scale: str | None, axis: Any, backend: Backend | str | None
 ) -> Inputs:
-    """Validate arrays of one shape and move them to the backend. A scale of None allows any value."""
+    """Validate arrays of one shape and move them to the backend. No scale allows any value."""
     be = backend if isinstance(backend, Backend) else resolve(backend, *named.values())
     arrays = {name: as_numbers(name, values, be) for name, values in named.items()}
     layout = _layout(arrays, axis, named)
+    if (needed := _KEPT_BYTES * math.prod(layout.shape)) > be.capacity():
+        raise ValueError(
+            f"Input of shape {layout.shape} is too large: it needs {needed / 1e9:,.0f} GB, and the "
+            f"limit is this machine's {be.capacity() / 1e9:,.0f} GB. Split the batch over several calls."
+        )
     with be.scope():
         arrays = {name: be.asarray(x) for name, x in arrays.items()}
         complete = _check_values(arrays, scale, be)

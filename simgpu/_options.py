@@ -50,7 +50,7 @@ def angles(thetas: Any) -> HostArray:
             raise ValueError(
                 f"thetas={count:,} is too many directions; the limit is {MAX_THETAS:,}."
             )
-        grid = np.arange(count) * (math.pi / 2 / (count - 1))
+        grid: HostArray = np.arange(count) * (math.pi / 2 / (count - 1))
         grid[-1] = math.pi / 2
         return grid
     grid = _grid("thetas", thetas, MAX_THETAS)

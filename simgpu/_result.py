@@ -192,7 +192,7 @@ class SimResult:
         return host
 
     def to_frame(self) -> "pd.DataFrame":
-        """``sim_pvalue``, ``qvalue`` and ``rejected``, under the input's pandas index if it had one.
+        """``sim_pvalue``, ``qvalue`` and ``rejected``, under the input's pandas index if any.
 
         A batch gets one index level for each axis of the input.
         """
@@ -225,7 +225,8 @@ class SimResult:
             against = be.count(fit.rejected & (self._pairs.z2 > 0))[:, None]
             columns = [self._pairs.m, fit.n_rejected, against, fit.theta, fit.pi0, be.ndtr(fit.cut)]
             table = be.to_host(xp.concat([*columns, fit.rule], axis=-1))
-        title = f"SIM, {self.method} method, at FDR {self.alpha:g} ({self.backend}, {self.engine} engine)"
+        title = f"SIM, {self.method} method, at FDR {self.alpha:g}"
+        title += f" ({self.backend}, {self.engine} engine)"
         return title, _summary.lines(table, self._layout.shape[self._layout.axis])
 
     def _per_row(self, x: Array, *, whole: bool = False) -> Array:

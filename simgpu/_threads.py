@@ -37,7 +37,7 @@ def thread_count() -> int:
 
 
 def in_threads(work: Callable[[int, int], T], jobs: int, most: int | None = None) -> list[T]:
-    """Call ``work(start, stop)`` on ranges that cover ``jobs``. Nested calls stay on their thread."""
+    """Call ``work(start, stop)`` on ranges that cover ``jobs``. Nested calls run inline."""
     global _pool
     threads = 1 if jobs < 2 else min(thread_count(), jobs, most or jobs)
     if threads == 1:

@@ -29,7 +29,8 @@ def prior_from_covariate(
 ) -> Array:
     """A preliminary p-value from any covariate: rank / (m + 1), the most promising first.
 
-    Ties get their average rank. NaN stays NaN, which `sim_fdr` reads as no prior.
+    Ties get their average rank. NaN stays NaN, which `sim_fdr` reads as no prior. Set `x` to NaN
+    where p2 is missing, so that only the tested hypotheses are ranked.
 
     Examples
     --------

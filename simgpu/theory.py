@@ -178,7 +178,7 @@ def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
 
 
 def oracle_region(model: NormalModel, alpha: float = 0.05) -> Region:
-    """The most powerful region of any shape: where the local fdr is least (sections 3.2 and 3.3)."""
+    """The most powerful region of any shape: where the local fdr is least (sections 3.2, 3.3)."""
     null, signal = _groups(model)
     p0, p1 = np.linalg.inv(null.cov), np.linalg.inv(signal.cov)
     square, linear = (p0 - p1) / 2, p1 @ signal.mean  # log f1/f0, up to a constant (eq. 3.11).

@@ -32,9 +32,9 @@ _RHOS = (0, 0.5, -0.5)
 def _page(rows: int, columns: int, title: str, chosen: str) -> tuple[Figure, Any]:
     figure = page(max(4.2 * columns, 7), 3.2 * rows + 1)
     figure.suptitle(title)
-    figure.supxlabel(
-        textwrap.fill(f"Not in the paper's text, and chosen here: {chosen}.", 110), fontsize="small"
-    )
+    if chosen:
+        note = f"Not in the paper's text, and chosen here: {chosen}."
+        figure.supxlabel(textwrap.fill(note, 110), fontsize="small")
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
@@ -147,7 +147,7 @@ def figure4(effort: Effort) -> Figure:
         panels[f"ρ = {rho}"] = table.assign(
             theta=table["theta_mean"], procedure=np.repeat(PAPER_METHODS, 11)
         )
-    return _fdr_and_power(panels, "theta", "θ", "Figure 4. Fixed directions, Example 1", "nothing")
+    return _fdr_and_power(panels, "theta", "θ", "Figure 4. Fixed directions, Example 1", "")
 
 
 def _stability(

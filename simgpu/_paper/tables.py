@@ -70,7 +70,7 @@ def table2(effort: Effort) -> pd.DataFrame:
 
 
 def table3(effort: Effort) -> pd.DataFrame:
-    """The paper does not give the weights of its three means; 4:4:1 is inferred from its numbers."""
+    """The paper gives no weights for its three means; 4:4:1 is inferred from its numbers."""
     parts, procedures = [], [*PAPER_METHODS, "mean_filter", "storey"]
     published = [value for row in _TABLE_3.values() for value in row]
     for label, weights in (("equal", None), ("4:4:1", (4, 4, 1))):

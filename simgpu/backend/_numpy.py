@@ -1,5 +1,7 @@
 """NumPy on the host."""
 
+import math
+import os
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +11,10 @@ from simgpu.backend.base import Array, Backend, Columns, HostArray
 
 # A Python loop over rows beats whole-array tricks once rows are this long.
 _LONG_ROW = 256
+
+_PHYSICAL_MEMORY = (
+    os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+)
 
 
 class _Chosen(Columns):
@@ -41,6 +47,9 @@ class NumpyBackend(Backend):
 
     def describe(self) -> str:
         return f"NumPy {np.__version__} on the CPU"
+
+    def capacity(self) -> float:
+        return _PHYSICAL_MEMORY
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return np.asarray(values, dtype=np.float64 if dtype is None else dtype)

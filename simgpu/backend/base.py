@@ -1,5 +1,6 @@
 """What the method needs from an array library beyond the array API standard."""
 
+import math
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Literal, TypeAlias
 
@@ -17,7 +18,7 @@ _FEW_VALUES = 32
 
 
 class Columns:
-    """Some columns of (rows, n) arrays that a computation may confine itself to. Here, all of them."""
+    """The columns of (rows, n) arrays that a computation confines itself to. Here, all."""
 
     def take(self, x: Array) -> Array:
         return x
@@ -53,6 +54,10 @@ class Backend:
     def scope(self) -> AbstractContextManager[Any]:
         """The context in which every computation on this backend runs."""
         return nullcontext()
+
+    def capacity(self) -> float:
+        """All the memory that the device has, in bytes, if that is known."""
+        return math.inf
 
     def working_memory(self) -> int:
         """Bytes that one call may use for its temporaries."""
@@ -98,6 +103,10 @@ class Backend:
 
     def ndtri(self, p: Array) -> Array:
         return self.special("ndtri", p)
+
+    def sign(self, x: Array) -> Array:
+        """±1, and either for 0 and NaN. The namespace's own assigns through a mask on CuPy."""
+        return self.xp.copysign(self.full((), 1.0), x)
 
     # Operations along the last axis
 

@@ -30,7 +30,6 @@ def run(options: Namespace) -> int:
     if options.json:
         print(json.dumps(result.to_dict(), indent=2))
     else:
-        print(
-            f"{result.summary()}\nWrote {', '.join(path.name for path in paths)} in {options.output}"
-        )
+        print(result.summary())
+        print(f"Wrote {', '.join(path.name for path in paths)} in {options.output}")
     return 0

@@ -60,7 +60,7 @@ def folded_histogram(pairs: Pairs, be: Backend) -> Array:
     """Counts of the folded pairs, shaped (batch, columns of x, rows of y)."""
     xp = be.xp
     z1, z2, _ = pairs
-    x = xp.where(z2 == 0, xp.abs(z1), z1 * xp.sign(z2))
+    x = xp.where(z2 == 0, xp.abs(z1), z1 * be.sign(z2))
     cells = clamp(xp.floor(x * (1 / _WIDTH)), -_ROWS, _ROWS - 1, be) * _ROWS
     cells += xp.minimum(xp.floor(xp.abs(z2) * (1 / _WIDTH)), _ROWS - 1) + _ROWS * _ROWS
     counts = be.tally(xp.where(z2 > CEILING, float(CELLS), cells), CELLS)

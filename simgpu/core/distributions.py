@@ -33,7 +33,7 @@ def _beta_z(a: float, b: float, x: Array, share: float, be: Backend) -> Array:
 def t_to_z(t: Array, df: float, be: Backend) -> Array:
     """The z with the same sign and tail probability."""
     t = clamp(t, -Z_LIMIT, Z_LIMIT, be)
-    return -be.xp.sign(t) * _beta_z(df / 2, 0.5, df / (df + t * t), 0.5, be)
+    return -be.sign(t) * _beta_z(df / 2, 0.5, df / (df + t * t), 0.5, be)
 
 
 def f_to_z(f: Array, df1: float, df2: float, be: Backend) -> Array:

@@ -1,4 +1,4 @@
-"""Which rule decides under ``method="guarded"``. docs/methods.md gives the reasons and the proof."""
+"""Which rule decides under ``method="guarded"``. docs/methods.md has the reasons and proof."""
 
 import math
 from typing import NamedTuple

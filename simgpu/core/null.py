@@ -21,7 +21,8 @@ class Moments(NamedTuple):
 def steady_sum(x: Array, be: Backend) -> Array:
     """A sum that does not depend on the order of its terms.
 
-    The coarse parts add exactly, and the remainders' rounding falls far below the last bit.
+    The coarse parts add exactly while the sum is under 2³³, and the remainders' rounding falls
+    far below the last bit. Beyond that it is an ordinary sum.
     """
     coarse = be.xp.floor(x * SPLIT) * (1 / SPLIT)
     return be.xp.sum(coarse, axis=-1) + be.xp.sum(x - coarse, axis=-1)

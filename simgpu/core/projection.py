@@ -8,7 +8,7 @@ from simgpu.backend import Array, HostArray
 
 
 def weights(thetas: HostArray) -> tuple[HostArray, HostArray]:
-    """cos θ and sin θ, exact at both ends. Made on the host, so every backend uses the same bits."""
+    """cos θ and sin θ, exact at both ends. Made on the host, so all backends use the same bits."""
     return np.where(thetas == math.pi / 2, 0.0, np.cos(thetas)), np.sin(thetas)
 
 

@@ -1,7 +1,7 @@
 """The stages that touch every hypothesis, as the procedure sees them, and their array-API form.
 
 An engine is a `Cloud`: one that holds the pairs and can be looked at along directions. This file
-does so by sorting. `simgpu.fused` does so with compiled kernels. The procedure is the same for both.
+does so by sorting. `simgpu.fused` does so with compiled kernels. One procedure drives both.
 """
 
 import math

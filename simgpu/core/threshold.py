@@ -49,7 +49,7 @@ def mirror_step(
     """The largest k with D · F0(z₍k₎) ≤ rate · k (eq. 4.11), where ``total`` is D.
 
     The left side is a count j of mirror images, so the search runs over j < width and not over k.
-    Each j allows a cut just short of the (j + 1)th mirror image, and needs j / rate values below it.
+    Each j allows a cut just short of mirror image j + 1, and needs j / rate values below it.
     With ``guard`` the rule is (1 + j) ≤ rate · k, and the cut stays below zero.
     """
     xp = be.xp

@@ -38,7 +38,7 @@ class VoxelFit(NamedTuple):
 
 
 def _without_zeros(z: Array, be: Backend) -> Array:
-    """An exact zero is a voxel that had no data, and says nothing of the noise or its neighbours."""
+    """An exact zero is a voxel with no data, which says nothing of noise or neighbours."""
     return be.xp.where(z == 0, math.nan, z)
 
 
@@ -47,7 +47,7 @@ def _sample(x: Array) -> Array:
 
 
 def _relative_scale(x: Array, z: Array, be: Backend) -> Array:
-    """The spread of x as a multiple of that of z, both samples. NaN if there is nothing to go by."""
+    """The spread of x as a multiple of that of z, both samples. NaN if it cannot be told."""
     xp = be.xp
     x, z = xp.abs(x + 0 * z), xp.abs(z + 0 * x)
     return _without_zeros(median(x, be), be) / median(z, be)
@@ -84,13 +84,13 @@ def _pooled(
     two_sided: bool,
     be: Backend,
 ) -> tuple[Step, Array, Array, Array]:
-    """The step, the scores, the reversed scores and θ of the direction with the most discoveries."""
+    """The step, scores, reversed scores and θ of the direction with the most discoveries."""
     xp, size = be.xp, z.shape[-1]
     own, gate = xp.abs(z) if two_sided else z, max(_gate(alpha), 0.0)
     paired = ~xp.isnan(prior)
     # Every score is a·theirs + b·ours + fixed. A voxel with no neighbour is scored by itself.
     usable = (xp.abs(z) > gate) & paired
-    theirs = xp.where(usable, prior * xp.sign(z) if two_sided else prior, 0.0)
+    theirs = xp.where(usable, prior * be.sign(z) if two_sided else prior, 0.0)
     ours = xp.where(usable, own, 0.0)
     strong = own > gate
     fixed = xp.where(strong, xp.where(paired, 0.0, -own), _BARRED)

@@ -86,7 +86,7 @@ class GridView:
 
     @property
     def _pieces(self) -> int:
-        return math.ceil(self._cloud.pairs.z1.shape[1] / sums.PIECE)
+        return -(-int(self._cloud.pairs.z1.shape[1]) // sums.PIECE)
 
     def _steady(self, low: float, high: float, squared: bool) -> tuple[HostArray, HostArray]:
         out = np.empty((3, self._shape[0], self._pieces))

@@ -77,7 +77,7 @@ def at_most(row: Grid, cos: float, sin: float, cut: float) -> int:
 def window(
     row: Grid, cos: float, sin: float, low: float, high: float, out: HostArray
 ) -> tuple[int, int]:
-    """Project into ``out`` all that may lie in [low, high]. Returns how many lie below, and in it."""
+    """Project into ``out`` all that may lie in [low, high]. Returns the counts below and in."""
     below, n = 0, 0
     for strip in range(row.edges.shape[0]):
         first, last = run_of(row, strip, cos, sin, low, high)
@@ -121,10 +121,10 @@ def _file(start: int, stop: int, z1: HostArray, z2: HostArray, blocks: int, grid
             cursor[code[i]] += np.uint32(1)
         position = first
         for i in range(absent + 1):
-            cursor[i], position = position, position + np.int64(cursor[i])  # type: ignore[assignment]
+            cursor[i], position = position, position + np.int64(cursor[i])
         for strip in range(strips):
-            for cell in range(cells + 1):
-                row.edges[block * strips + strip, cell] = cursor[strip * cells + cell]
+            for j in range(cells + 1):
+                row.edges[block * strips + strip, j] = cursor[strip * cells + j]
         for i in range(len(x)):
             at = cursor[code[i]]
             cursor[code[i]] = at + np.uint32(1)

@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 
 def cluster_table(stack: HostArray, affine: HostArray, smallest_is_peak: bool) -> "pd.DataFrame":
-    """Clusters of thresholded (maps, k, j, i): voxels of one sign that share a face, largest first."""
+    """Clusters in (maps, k, j, i): voxels of one sign that share a face, largest first."""
     import pandas as pd
     from scipy import ndimage
 

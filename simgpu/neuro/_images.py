@@ -165,8 +165,8 @@ def _refuse_thresholded(image: _nifti.Image, kind: str) -> None:
         one_signed = low < 0 and values.size >= 200 and (values.min() > 0 or values.max() < 0)
         if one_signed or (values.size >= (20 if kept.all() else 5) and dull < 0.005 * values.size):
             raise ValueError(
-                f"{image.name} looks already thresholded, or is not a {kind} map: it lacks the values "
-                "that null voxels have. FDR control needs every tested voxel; pass the unthresholded map."
+                f"{image.name} looks already thresholded, or is not a {kind} map: it lacks the "
+                "values that null voxels have. Pass the unthresholded map, with every tested voxel."
             )
 
 

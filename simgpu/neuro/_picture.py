@@ -13,7 +13,7 @@ from simgpu.neuro import _nifti
 def slices(
     reference: _nifti.Image, shown: HostArray, brain: HostArray, title: str, figure: Any
 ) -> Any:
-    """Axial slices of one volume over its mask, which is the only anatomy sure to be in its space."""
+    """Axial slices of one volume over its mask, the only anatomy sure to be in its space."""
     plotting = require("nilearn.plotting", "neuro")
     image, backdrop = (_nifti.like(reference, x.astype(np.float32)) for x in (shown, brain))
     heights = reference.affine[2, 2::-1] @ np.nonzero(shown if shown.any() else brain)

@@ -74,7 +74,7 @@ class Statistic:
         """A z that is N(0, 1) under the null and large for evidence (in size, if two-sided)."""
         if self.kind in ("z", "t"):
             z = t_to_z(values, self.df[0], be) if self.kind == "t" else values
-            z = be.xp.where(be.xp.isinf(z), -Z_OF_ZERO * be.xp.sign(z), clamp(z, -1e6, 1e6, be))
+            z = be.xp.where(be.xp.isinf(z), -Z_OF_ZERO * be.sign(z), clamp(z, -1e6, 1e6, be))
             return -z if self.tail == "negative" else z
         if self.kind == "F":
             return -f_to_z(values, self.df[0], self.df[1], be)

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,9 @@ from simgpu.neuro import _grid
 from simgpu.neuro._statistics import KINDS, Statistic
 
 METHODS = ("signed", "paper")
+
+# The rejections, θ, a function for the q-values, and any doubts.
+_Answer = tuple[Array, Array, Callable[[], Array], list[str]]
 
 _UNSIGNED = (
     "This statistic has no sign, and pooling neighbours is not valid for it under smooth noise, so "
@@ -113,6 +116,10 @@ def _check_range(values: Array, kind: str, be: Backend) -> None:
         raise ValueError("The map is NaN everywhere in the mask, so there is nothing to test.")
 
 
+def _signed_q(fit: voxels.VoxelFit, alpha: float, two: bool, be: Backend) -> Array:
+    return by_rows(be, lambda *x: voxels.voxel_q_values(voxels.VoxelFit(*x), alpha, two, be), *fit)
+
+
 def _paper_recipe(
     z: Array,
     prior: Array | None,
@@ -121,7 +128,7 @@ def _paper_recipe(
     alpha: float,
     two: bool,
     be: Backend,
-) -> tuple[Array, Array, Callable[[], Array], list[str]]:
+) -> _Answer:
     """Section 6.3: method II, with the neighbours' p-values as p1."""
 
     def pvalues(z: Array) -> Array:
@@ -130,7 +137,7 @@ def _paper_recipe(
     p2 = pvalues(z)
     p1 = by_rows(be, lambda p: hood.summarise(p, how)[0], p2) if prior is None else pvalues(prior)
     fit = sim_fdr(p1, p2, alpha, method="nonparametric")
-    return fit.rejected, fit.theta, lambda: fit.qvalues, list(fit.diagnostics.values())
+    return fit.rejected, fit.theta, partial(getattr, fit, "qvalues"), list(fit.diagnostics.values())
 
 
 def threshold_volume(
@@ -193,9 +200,6 @@ def threshold_volume(
             given = voxels.neighbour_prior(z, hood, summary, be)
         return voxels.signed_rule(z, given if pooled else None, alpha, two, be)
 
-    def q_rows(*fields: Array) -> Array:
-        return voxels.voxel_q_values(voxels.VoxelFit(*fields), alpha, two, be)
-
     with be.scope():
         values = _in_mask(volume, where, be)
         _check_range(values, statistic.kind, be)
@@ -205,7 +209,7 @@ def threshold_volume(
             given = Statistic("z", (), tail).to_z(_in_mask(prior, where, be), be)
             prior = xp.broadcast_to(xp.where(given == 0, math.nan, given), z.shape)
         fit = by_rows(be, fit_rows, z, *(() if prior is None else (prior,)))
-        answer = fit.rejected, fit.theta, lambda: by_rows(be, q_rows, *fit), doubts
+        answer: _Answer = fit.rejected, fit.theta, partial(_signed_q, fit, alpha, two, be), doubts
         if method == "paper":
             answer = _paper_recipe(z, prior, hood, summary, alpha, two, be)
         counts = [xp.astype(x, xp.int64) for x in (be.count(answer[0]), fit.n_bh, fit.m)]

@@ -1,4 +1,4 @@
-"""Matplotlib figures. Each function draws on the axes that it is given, or on new ones, and returns them."""
+"""Matplotlib figures. Each function draws on the given axes, or new ones, and returns them."""
 
 from simgpu.plot._fits import directions, discoveries, null_histogram, overview, pi0_curve, region
 from simgpu.plot._studies import study

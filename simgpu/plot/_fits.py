@@ -119,7 +119,7 @@ def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
-    """The projected values with their estimated null, scaled by π0. Signal is the excess on the left."""
+    """The projected values and their estimated null, scaled by π0. The excess is signal."""
     result, z1, z2, rejected = _single(result)
     ax, fit = axes(ax), result._fit
     z = fit.cos.item() * z1 + fit.sin.item() * z2
@@ -174,7 +174,7 @@ def discoveries(
     ]
     work = len(z2) * len(result.thetas) * len(levels)
     cloud = _engines.Engine(_engines.choose("auto", NUMPY.name, work), NUMPY).cloud(
-        pairs, 2**23, False
+        pairs, 2**23, False, 1.0
     )
     ours = [fit.n_rejected.item() for fit, _ in decide(cloud, result._grids, requests)]
     bh = LinearStepUp(ndtr(z2)[None, :], NUMPY)

@@ -98,7 +98,13 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
     def work(rows: slice, allowed: int) -> Array:
         sample = generate(job.scenario, job.seed, replications[rows], be)
         # One voxel or value has no neighbour, and so a prior of NaN.
-        batch = Batch(sample, engine, allowed, is_built_in(job.scenario) and job.scenario.m > 1)
+        batch = Batch(
+            sample,
+            engine,
+            allowed,
+            is_built_in(job.scenario) and job.scenario.m > 1,
+            max(job.alphas),
+        )
         scores: list[list[Array]] = [[] for _ in job.procedures]
         for i, outcome in batch.outcomes(job.procedures, job.alphas):
             scores[i].append(_score(outcome, sample, be))

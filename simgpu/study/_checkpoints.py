@@ -74,13 +74,15 @@ def _compare(manifest: Path, design: dict[str, Any]) -> None:
         ) from error
     if version != FORMAT:
         raise ValueError(
-            f"{manifest} has format version {version!r} and this simgpu reads {FORMAT}. Upgrade simgpu."
+            f"{manifest} has format version {version!r} and this simgpu reads {FORMAT}. "
+            "Upgrade simgpu."
         )
     for key, ours in design.items():
         if theirs.get(key) != ours:
             raise ValueError(
-                f"{manifest.parent} holds a study with a different design: {key} was {theirs.get(key)} "
-                f"and is now {ours}. Nothing was changed. Use a new folder, or restore the design."
+                f"{manifest.parent} holds a study with a different design: {key} was "
+                f"{theirs.get(key)} and is now {ours}. Nothing was changed. "
+                "Use a new folder, or restore the design."
             )
 
 
@@ -94,7 +96,8 @@ def opened(output: PathLike, design: dict[str, Any]) -> Iterator[Checkpoints]:
         lock.acquire(timeout=0)
     except Timeout:
         raise ValueError(
-            f"Another process is already running a study in {folder}. Wait for it, or use another folder."
+            f"Another process is already running a study in {folder}. "
+            "Wait for it, or use another folder."
         ) from None
     try:
         if (manifest := folder / MANIFEST).exists():

@@ -68,15 +68,17 @@ class Outcome(NamedTuple):
 
 
 class Batch:
-    """A sample, in each of the forms that procedures need. ``complete`` means that it has no NaN."""
+    """A sample, in each form that procedures need. ``complete`` means that it has no NaN."""
 
-    def __init__(self, sample: Sample, engine: Engine, allowed: int, complete: bool) -> None:
+    def __init__(
+        self, sample: Sample, engine: Engine, allowed: int, complete: bool, level: float
+    ) -> None:
         self._sample, self._engine, self._be = sample, engine, engine.be
-        self._allowed, self._complete = allowed, complete
+        self._allowed, self._complete, self._level = allowed, complete, level
 
     def _cloud_of(self, z1: Array, z2: Array) -> Cloud:
         pairs = pair_up(z1, z2, self._be, complete=self._complete)
-        return self._engine.cloud(pairs, self._allowed, self._complete)
+        return self._engine.cloud(pairs, self._allowed, self._complete, self._level)
 
     @cached_property
     def _cloud(self) -> Cloud:

@@ -37,7 +37,7 @@ class Scenario(Protocol):
 
 
 def plain(value: Any) -> Any:
-    """Numbers and nested lists in one spelling, so that [2, 2.0] and (2.0, 2) are the same design."""
+    """Numbers and nested lists in one spelling, so that [2, 2.0] and (2.0, 2) are one design."""
     value = value.tolist() if hasattr(value, "tolist") else value
     if isinstance(value, list | tuple):
         return tuple(map(plain, value))

@@ -46,8 +46,8 @@ def _named(kind: str, items: Any) -> dict[str, Any]:
 def _check_scenario(scenario: Any, procedures: Iterable[Any]) -> None:
     if isinstance(scenario, type) or not (hasattr(scenario, "generate") and hasattr(scenario, "m")):
         raise ValueError(
-            f"{scenario!r} is not a scenario. Pass one such as simgpu.study.Example1(), or an object "
-            "with m and generate(draws)."
+            f"{scenario!r} is not a scenario. Pass one such as simgpu.study.Example1(), or an "
+            "object with m and generate(draws)."
         )
     _checks.whole_number("m", scenario.m, 1)
     if "map" in procedures and not isinstance(scenario, Balls):
@@ -62,7 +62,7 @@ def _plan(jobs: Sequence[Job], replications: int) -> Iterator[_Block]:
 
 
 def _verify(store: Checkpoints, jobs: Sequence[Job], replications: int) -> None:
-    """Find a damaged checkpoint, or code of the user's that has changed, before any work is done."""
+    """Find a damaged checkpoint, or a change in the user's code, before any work is done."""
     for block in _plan(jobs, replications):
         saved, job = store.load(block.scenario, block.number), jobs[block.scenario]
         if saved is not None and block.number == 0 and not job.built_in:

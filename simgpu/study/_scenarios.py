@@ -156,7 +156,7 @@ class Example3(_Table):
 
 @dataclass(frozen=True, kw_only=True)
 class Example4(_Table):
-    """Two groups of `n` that differ by `effect`: p2 is a t test and p1 the overall variance's χ²."""
+    """Two groups of `n` that differ by `effect`: p2 is a t test, p1 the overall variance's χ²."""
 
     pi0: float = 0.9
     effect: float = 1.5
@@ -184,8 +184,8 @@ class Example4(_Table):
 class RankedTable(_Table):
     """Dense signals of widely spread size, two-sided p-values, and a weak prior made of ranks.
 
-    Effects are gamma with shape 1.5 and mean `effect`. The covariate is standard normal plus `prior`
-    times half the effect, levelling off at an effect of 3.
+    Effects are gamma with shape 1.5 and mean `effect`. The covariate is standard normal plus
+    `prior` times half the effect, levelling off at an effect of 3.
     """
 
     pi0: float = 0.5

@@ -16,7 +16,7 @@ _COLUMNS = ("fdr", "power", "discoveries", "theta_mean", "pi0", "fdr_near")
 
 
 class Totals:
-    """Running sums of powers about the first replication, so memory does not grow. NaN is skipped."""
+    """Sums of powers about the first replication, so memory does not grow. NaN is skipped."""
 
     def __init__(self) -> None:
         self._origin: Any = None
