@@ -1,0 +1,62 @@
+"""The package's shape: what imports what, and what happens without the extras."""
+
+import ast
+import sys
+from pathlib import Path
+
+import pytest
+from helpers import python
+
+import simgpu
+
+PACKAGE = Path(simgpu.__file__).parent
+
+# From the bottom up. A module may import its own part and earlier ones.
+ORDER = """
+__version__ _errors _checks _files _threads backend core fused _inputs _options _engines
+_diagnostics _summary _result _fit sim_fdr baselines priors theory datasets neuro study plot
+_selfcheck _tabular _paper cli __main__ __init__
+""".split()  # noqa: SIM905
+
+
+def imports(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_point_one_way():
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in imports(path):
+            if top == "simgpu" and rest:
+                assert ORDER.index(rest[0]) <= ORDER.index(part), (path, rest)
+            assert top not in ("cupy", "cupyx", "jax") or part == "backend", path
+            assert top != "numba" or part == "fused", path
+
+
+def test_help_loads_nothing_heavy():
+    done = python("-X", "importtime", "-m", "simgpu", "--help")
+    assert "reproduce" in done.stdout
+    assert "numpy" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "arguments", "extra"),
+    [
+        ("nilearn", ["map", "z.nii", "-o", "out"], "neuro"),
+        ("nibabel", ["map", "z.nii", "-o", "out"], "neuro"),
+        ("jax", ["check", "--backend", "jax"], "jax"),
+        ("cupy", ["demo", "--backend", "cupy"], "cuda13"),
+        ("distributed", ["study", "d.toml", "-o", "out", "--scheduler", "127.0.0.1:1"], "dask"),
+    ],
+)
+def test_a_missing_extra_is_named(module, arguments, extra, cli, monkeypatch, tmp_path):
+    monkeypatch.chdir(tmp_path)
+    Path("d.toml").write_text('procedures = ["bh"]\n[[scenarios]]\ntype = "example1"')
+    monkeypatch.setitem(sys.modules, module, None)
+    status, _, error = cli(*arguments)
+    assert (status, error.count("\n")) == (2, 1)
+    assert f'pip install ".[{extra}]"' in error
