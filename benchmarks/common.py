@@ -30,7 +30,7 @@ def start(name: str) -> Backend:
 
 
 def race(be: Backend, rounds: int, **runners: Callable[[], Any]) -> dict[str, float]:
-    """Each runner's median seconds, warm. They take turns, so drift in the machine hits all alike."""
+    """Each runner's median seconds, warm. They take turns, so that drift hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in runners}
     for _ in range(rounds + 1):
         for name, run in runners.items():

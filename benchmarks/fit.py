@@ -26,7 +26,7 @@ def example(m: int, pi0: float) -> tuple[Any, Any]:
 
 
 def hugging(m: int, method: str) -> tuple[Any, Any]:
-    """p1 = p2, placed so that in every direction a round of the fixed point drops next to nothing."""
+    """p1 = p2, placed so that in every direction each round drops next to nothing."""
     half = m // 2
     right = ndtri(0.5 + (np.arange(half) + 0.5) / m)
     if method == "parametric":

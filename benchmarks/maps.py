@@ -1,4 +1,4 @@
-"""threshold_map beside nilearn's threshold_stats_img, from an image in memory to a thresholded one."""
+"""threshold_map beside nilearn's threshold_stats_img, from image to thresholded image."""
 
 from functools import partial
 from typing import Any
@@ -13,7 +13,7 @@ from simgpu.neuro import threshold_map
 
 
 def brain(mm: int) -> tuple[Any, Any]:
-    """Smooth noise with two balls of signal, in an ellipsoid of a brain's volume on the MNI grid."""
+    """Smooth noise with two balls of signal, in a brain-sized ellipsoid on the MNI grid."""
     shape = (182 // mm, 218 // mm, 182 // mm)
     x, y, z = (mm * (i - n / 2) for i, n in zip(np.indices(shape, sparse=True), shape, strict=True))
     mask = (x / 70) ** 2 + (y / 88) ** 2 + (z / 71) ** 2 <= 1

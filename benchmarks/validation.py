@@ -1,6 +1,6 @@
 """FDR and power of the default methods over a grid of scenarios. Exits 1 if a cell misses.
 
-The tables take about an hour on two cores. With -o the run can be interrupted and resumed.
+The tables take about half an hour on two cores. With -o the run can be interrupted and resumed.
 """
 
 import itertools
@@ -103,12 +103,9 @@ def tables(**options: Any) -> int:
     sparse = (power["guarded"] / power["parametric"])[
         wide["discoveries", "parametric"].between(10, 100)
     ]
-    print(
-        f"Median power ÷ method I's where it finds 10 to 100: {sparse['normal, informative prior'].median():.2f}"
-    )
-    print(
-        f"Aim of 95% of method II's: {(figures['over II'] < 0.95).sum()} of {many.sum()} cells below"
-    )
+    median, below = sparse["normal, informative prior"].median(), figures["over II"] < 0.95
+    print(f"Median power ÷ method I's where it finds 10 to 100: {median:.2f}")
+    print(f"Aim of 95% of method II's: {below.sum()} of {many.sum()} cells below")
     misses = {
         "FDR within α + 3 se": figures["errors"] > 3,
         "95% of BH's power": falls_short(wide, "guarded", 0.95, "bh"),
