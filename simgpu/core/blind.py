@@ -112,8 +112,10 @@ def fit_mixture(histogram: Array, be: Backend) -> Mixture:
     return model
 
 
-def predicted_power(model: Mixture, cos: Array, sin: Array, level: float, be: Backend) -> Array:
-    """The share of hypotheses that the mirror rule would reject, (batch, directions).
+def predicted_power(
+    model: Mixture, cos: Array, sin: Array, level: float, be: Backend, *, mirror: bool = True
+) -> Array:
+    """The share of hypotheses that the mirror rule, or else BH, would reject; (batch, directions).
 
     Where that is next to nothing, directions are still ranked by their far tails.
     """
@@ -126,6 +128,9 @@ def predicted_power(model: Mixture, cos: Array, sin: Array, level: float, be: Ba
     s = be.full((*mean.shape[:2], 1), 4.0)
     for step in range(_BISECTIONS):
         found = xp.sum(weight * be.ndtr(mean - s), axis=-1, keepdims=True)
-        false = xp.sum(weight * be.ndtr(-mean - s), axis=-1, keepdims=True)
+        if mirror:
+            false = xp.sum(weight * be.ndtr(-mean - s), axis=-1, keepdims=True)
+        else:
+            false = be.ndtr(-s * sd)
         s = s + (xp.astype(false > level * found, xp.float64) - 0.5) * (4.0 / 2**step)
     return found[..., 0]

@@ -11,8 +11,8 @@ from simgpu.core.stages import Cloud
 
 # The mirror rule must be foreseen to beat BH by MARGIN / α discoveries. It is overruled when it
 # then ends more than SPARE / α below SHORTFALL times BH's count.
-MARGIN = 0.8
-SPARE = 0.5
+MARGIN = 0.9
+SPARE = 0.35
 SHORTFALL = 0.85
 
 # The grid's best direction pays for having been picked, in standard errors of its mirror count:
@@ -86,7 +86,9 @@ def guarded_rule(
     # Where no gain is foreseen, or the forecast was far out, the answer is plain BH.
     if settings.alpha_prime != alpha:
         power = predicted_power(model, blind.cos, blind.sin, alpha, be)
-    futile = m * xp.max(power, axis=-1, keepdims=True) < plain.n + MARGIN / alpha
+    # BH's count is foreseen too: its real one would pick BH just when false discoveries swell it.
+    rival = predicted_power(model, plain.cos, plain.sin, alpha, be, mirror=False)
+    futile = m * (xp.max(power, axis=-1, keepdims=True) - rival) < MARGIN / alpha
     verdict = verdict.unless(futile | (verdict.n + SPARE / alpha < SHORTFALL * plain.n), plain, be)
 
     # The model can be badly wrong, as under heavy tails. Then the counts show it beyond doubt.
