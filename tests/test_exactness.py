@@ -19,7 +19,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
-from simgpu.fused import steps
 from simgpu.fused.normal import compiled_p_to_z, p_to_z
 
 P_VALUES = st.one_of(
@@ -92,7 +91,7 @@ def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
     """Each round of the fixed point drops one value here, far more often than it may."""
     from simgpu.fused import cloud
 
-    m = 40 * steps.ROUNDS
+    m = 8000
     if method == "parametric":
         z = ndtri(0.5 + (np.arange(m) + 0.5) / (2 * m))
         sigma = reference.scale(z, 0)

@@ -15,6 +15,9 @@ from simgpu.core.threshold import Step
 from simgpu.fused import grid, steps, sums
 from simgpu.fused.jit import launch
 
+# A step of the array engine, given its view, where that lies in ours, and the level.
+_BySorting = Callable[[View, tuple[slice, HostArray], HostArray | float], Step]
+
 
 class GridCloud:
     be: Backend = NUMPY
@@ -131,23 +134,28 @@ class GridView:
         kernel: Callable[..., None],
         arguments: tuple[object, ...],
         level: HostArray | float,
-        by_sorting: Callable[[View, tuple[slice, slice], HostArray | float], Step],
+        by_sorting: _BySorting,
     ) -> Step:
         out, cloud = np.empty((2, *self._shape)), self._cloud
         common = (cloud.grid, cloud.margin, self._m, self._cos, self._sin)
         launch(kernel, self._jobs, 2 * self._work, *common, *arguments, out)
         if out[0].min() == steps.UNFINISHED:
-            unfinished = np.argwhere(out[0] == steps.UNFINISHED)
-
-            def finish(start: int, stop: int) -> None:
-                held = -1
-                for b, d in unfinished[start:stop]:
-                    at = slice(b, b + 1), slice(d, d + 1)
-                    if b != held:  # Directions of one row share its Φ⁻¹ table.
-                        held, row = b, SortedCloud(cloud.pairs.rows(at[0]), NUMPY)
-                    own = level if isinstance(level, float) else level[at[0]]
-                    step = by_sorting(row.along(self._cos[at], self._sin[at]), at, own)
-                    out[:, b, d] = step.n[0, 0], step.cut[0, 0]
-
-            in_threads(finish, len(unfinished), most=4)
+            for b in np.flatnonzero(out[0].min(axis=1) == steps.UNFINISHED):
+                self._finish(int(b), level, by_sorting, out)
         return Step(out[0], out[1])
+
+    def _finish(
+        self, b: int, level: HostArray | float, by_sorting: _BySorting, out: HostArray
+    ) -> None:
+        """Hand a row's unfinished directions to the array engine, a cacheful at a time."""
+        rows, left = slice(b, b + 1), np.flatnonzero(out[0, b] == steps.UNFINISHED)
+        row = SortedCloud(self._cloud.pairs.rows(rows), NUMPY)
+        own, size = level if isinstance(level, float) else level[rows], row.pairs.z2.size
+        groups = np.array_split(left, min(len(left), math.ceil(len(left) * size / 2**17)))
+
+        def sort(start: int, stop: int) -> None:
+            for group in groups[start:stop]:
+                at = rows, group
+                out[:, rows, group] = by_sorting(row.along(self._cos[at], self._sin[at]), at, own)
+
+        in_threads(sort, len(groups), most=4)

@@ -18,7 +18,7 @@ from simgpu.fused.normal import ndtri
 
 #: Values that hug the BH line can need a round each. After this many the count is returned as
 #: UNFINISHED, and the caller sorts.
-ROUNDS = 200
+ROUNDS = 64
 UNFINISHED = -1
 
 # A window's extent is [low, high], with so many values below it and so many in its buffer.
