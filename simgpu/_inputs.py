@@ -202,7 +202,7 @@ def prepare(
     if (needed := _KEPT_BYTES * math.prod(layout.shape)) > be.capacity():
         raise ValueError(
             f"Input of shape {layout.shape} is too large: it needs {needed / 1e9:,.0f} GB, and the "
-            f"limit is this machine's {be.capacity() / 1e9:,.0f} GB. Split the batch over several calls."
+            f"limit is this machine's {be.capacity() / 1e9:,.0f} GB. Split the batch."
         )
     with be.scope():
         arrays = {name: be.asarray(x) for name, x in arrays.items()}

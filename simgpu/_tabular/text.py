@@ -92,7 +92,8 @@ def _quickly(body: bytes, separator: str, width: int) -> pl.DataFrame | None:
         return None
     if frame.width != width:
         return None
-    if (empty := frame.to_series(-1).str.strip_chars().fill_null("") == "").any():
+    last = frame.to_series(-1)
+    if (empty := last.is_null() | (last < "!")).any():  # Also what starts with a blank.
         # Polars pads a short row, so count that every separator was there.
         inside = pl.sum_horizontal(pl.all().str.count_matches(separator, literal=True).sum())
         blank = pl.all_horizontal(pl.all().fill_null("").str.strip_chars() == "").any()

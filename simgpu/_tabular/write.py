@@ -3,7 +3,10 @@
 import csv
 import gzip
 import io
+import os
 import sys
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -32,11 +35,21 @@ def _write_text(
 ) -> None:
     header = io.StringIO()
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names)
-    stream.write(header.getvalue().encode())
-    for part in frame.iter_slices(500_000):
-        # Polars writes to a file's descriptor directly, which would bypass gzip.
-        part.write_csv(rows := io.BytesIO(), include_header=False, separator=separator)
+
+    def put(rows: io.BytesIO) -> None:
         stream.write(rows.getbuffer())
+        with suppress(OSError):  # A pipe cannot be synced. A file is synced again when it is whole.
+            os.fsync(stream.fileno())
+
+    # One part goes to the disk while the next is formatted.
+    with ThreadPoolExecutor(1) as pool:
+        writing = pool.submit(put, io.BytesIO(header.getvalue().encode()))
+        for part in frame.iter_slices(250_000):
+            # Polars writes to a file's descriptor directly, which would bypass gzip.
+            part.write_csv(rows := io.BytesIO(), include_header=False, separator=separator)
+            writing.result()
+            writing = pool.submit(put, rows)
+        writing.result()
 
 
 def _write(table: Table, added: pl.DataFrame, output: str, path: Path | None) -> None:
