@@ -4,6 +4,7 @@ import argparse
 import os
 import platform
 import resource
+import statistics
 import subprocess
 import sys
 import time
@@ -32,12 +33,19 @@ def start(name: str) -> Backend:
 def race(be: Backend, rounds: int, **runners: Callable[[], Any]) -> dict[str, float]:
     """Each runner's median seconds, warm. They take turns, so that drift hits all alike."""
     times: dict[str, list[float]] = {name: [] for name in runners}
-    for _ in range(rounds + 1):
+
+    def seconds(run: Callable[[], Any]) -> float:
+        begin = time.perf_counter()
+        be.synchronize(run())
+        return time.perf_counter() - begin
+
+    first = {name: seconds(run) for name, run in runners.items()}
+    for _ in range(rounds):
         for name, run in runners.items():
-            begin = time.perf_counter()
-            be.synchronize(run())
-            times[name].append(time.perf_counter() - begin)
-    return {name: sorted(seconds[1:])[rounds // 2] for name, seconds in times.items()}
+            if min([first[name], *times[name]]) < 0.1:
+                seconds(run)  # The others have pushed a quick runner out of the cache.
+            times[name].append(seconds(run))
+    return {name: statistics.median(each) for name, each in times.items()}
 
 
 def peak_megabytes() -> float:

@@ -70,7 +70,7 @@ def main_table(be: Backend) -> Iterator[list[object]]:
                 if method == "guarded":
                     yield [*row, "", ""]
                     continue
-                t |= race(be, slow, array=array, loop=partial(loop, p1, p2, method))
+                t = race(be, slow, fused=fused, array=array, loop=partial(loop, p1, p2, method))
                 yield [*row, f"{t['loop'] / t['fused']:.0f}", f"{t['loop'] / t['array']:.2f}"]
 
 
@@ -78,8 +78,8 @@ def scaling(be: Backend) -> Iterator[list[object]]:
     for pi0 in (0.9, 0.75):
         small, large = example(10**6, pi0), example(10**7, pi0)
         for method in PAPER:
-            runs = (partial(fit, *data, method, "fused", be) for data in (small, large))
-            t = [race(be, 7, run=run)["run"] for run in runs]
+            runs = [partial(fit, *data, method, "fused", be) for data in (small, large)]
+            t = list(race(be, 11, small=runs[0], large=runs[1]).values())
             yield [pi0, method, ms(t[1]), f"{t[1] / t[0]:.1f}", f"{peak_of(method, pi0):,.0f} MB"]
 
 
