@@ -126,6 +126,13 @@ def test_short_validation(scenario):
             assert ours.power >= 0.88 * paper.power - 3 * math.hypot(ours.power_se, paper.power_se)
 
 
+def test_heavy_tails_do_not_turn_the_choice_of_rule_into_a_search():
+    """BH and the mirror rule find about as much here, so taking the larger would exceed α."""
+    scenario = Example2(m=1000, pi0=0.9, mu=(4.8, 6), rho=0.9)
+    (row,) = study.run(scenario, ["guarded"], 2000, (0.1,), **BACKEND).itertuples()
+    assert row.fdr <= 0.1 + 3 * row.fdr_se
+
+
 def doubts(*args, **options):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

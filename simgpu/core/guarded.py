@@ -9,9 +9,11 @@ from simgpu.core.decision import BH, BH_HALF, MIRROR, SEARCH, Settings
 from simgpu.core.direction import Direction, Directions
 from simgpu.core.stages import Cloud
 
-# The mirror rule must be foreseen to beat BH by MARGIN / α discoveries. It is overruled when it
-# then ends more than SPARE / α below SHORTFALL times BH's count.
+# The mirror rule must be foreseen to beat BH by MARGIN / α discoveries, where BH's real count is
+# trusted from SIZEABLE / α up. It is overruled when it then ends more than SPARE / α below
+# SHORTFALL times BH's count.
 MARGIN = 0.9
+SIZEABLE = 0.7
 SPARE = 0.35
 SHORTFALL = 0.85
 
@@ -86,9 +88,11 @@ def guarded_rule(
     # Where no gain is foreseen, or the forecast was far out, the answer is plain BH.
     if settings.alpha_prime != alpha:
         power = predicted_power(model, blind.cos, blind.sin, alpha, be)
-    # BH's count is foreseen too: its real one would pick BH just when false discoveries swell it.
-    rival = predicted_power(model, plain.cos, plain.sin, alpha, be, mirror=False)
-    futile = m * (xp.max(power, axis=-1, keepdims=True) - rival) < MARGIN / alpha
+    # BH's count is foreseen too: a small real one would pick BH just when false discoveries swell
+    # it. A sizeable one is used, since under heavy tails the forecast is far too low.
+    rival = m * predicted_power(model, plain.cos, plain.sin, alpha, be, mirror=False)
+    rival = xp.where(plain.n >= SIZEABLE / alpha, xp.maximum(rival, plain.n), rival)
+    futile = m * xp.max(power, axis=-1, keepdims=True) - rival < MARGIN / alpha
     verdict = verdict.unless(futile | (verdict.n + SPARE / alpha < SHORTFALL * plain.n), plain, be)
 
     # The model can be badly wrong, as under heavy tails. Then the counts show it beyond doubt.
