@@ -26,16 +26,10 @@ class GridCloud:
     def __init__(self, pairs: Pairs) -> None:
         self.pairs = Pairs(*(np.ascontiguousarray(x) for x in pairs))
         self.size: int = pairs.z2.size
-        self.grid, width = grid.build(self.pairs)
+        self.grid, self.blocks, width = grid.build(self.pairs)
+        self.outline = grid.outline(self.grid, self.blocks)
         #: How far below a cut a window reaches.
         self.margin = min(width / 4, 0.5)
-
-    @cached_property
-    def suffix_sums(self) -> HostArray:
-        rows, strips, _ = self.grid.edges.shape
-        out = np.empty((*self.grid.edges.shape, 5))
-        launch(sums.suffix_sums, rows * strips, self.size, self.grid, out)
-        return out
 
     def along(self, cos: HostArray, sin: HostArray) -> "GridView":
         return GridView(self, cos, sin)
@@ -45,11 +39,8 @@ class GridView:
     def __init__(self, cloud: GridCloud, cos: HostArray, sin: HostArray) -> None:
         self._cloud, self._m = cloud, cloud.pairs.m
         self._shape = (len(self._m), cos.shape[1])
-        self._jobs = math.prod(self._shape)
         self._cos, self._sin = self._each(cos), self._each(sin)
         self._moments: dict[float, Moments] = {}
-        # A direction touches about a hundredth of the pairs.
-        self._work = cloud.size * cos.shape[1] // 100
 
     def _each(self, x: HostArray | float) -> HostArray:
         """One value for each row and direction, in the one layout that kernels are compiled for."""
@@ -57,11 +48,20 @@ class GridView:
         out[...] = x
         return out
 
+    def _over_blocks(
+        self, kernel: Callable[..., None], results: int, width: int, argument: object
+    ) -> HostArray:
+        """Sums shaped (results, batch, width), taken a block at a time to stay within cache."""
+        cloud = self._cloud
+        out, work = (
+            np.empty((results, len(self._m), cloud.blocks, width)),
+            cloud.size * width // 150,
+        )
+        launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, argument, out)
+        return out[:, :, 0] if cloud.blocks == 1 else np.add.reduce(out, axis=2)
+
     def _ranks(self, cuts: HostArray) -> HostArray:
-        out, cloud = np.empty((2, *cuts.shape)), self._cloud
-        work = cloud.size * cuts.shape[1] // 200
-        launch(sums.ranks, cuts.size, work, cloud.grid, self._cos, self._sin, cuts, out)
-        return out
+        return self._over_blocks(sums.ranks, 2, cuts.shape[1], cuts)
 
     @cached_property
     def halves(self) -> tuple[HostArray, HostArray]:
@@ -75,10 +75,7 @@ class GridView:
 
     def moments(self, c: float) -> Moments:
         if c not in self._moments:
-            out, cloud = np.empty((3, *self._shape)), self._cloud
-            arguments = (cloud.grid, cloud.suffix_sums, self._cos, self._sin, c, out)
-            launch(sums.moments, self._jobs, self._work, *arguments)
-            self._moments[c] = Moments(*out)
+            self._moments[c] = Moments(*self._over_blocks(sums.moments, 3, self._shape[1], c))
         return self._moments[c]
 
     def _over_pairs(self, kernel: Callable[..., None], *arguments: object) -> None:
@@ -137,8 +134,9 @@ class GridView:
         by_sorting: _BySorting,
     ) -> Step:
         out, cloud = np.empty((2, *self._shape)), self._cloud
-        common = (cloud.grid, cloud.margin, self._m, self._cos, self._sin)
-        launch(kernel, self._jobs, 2 * self._work, *common, *arguments, out)
+        common = (cloud.grid, cloud.outline, cloud.margin, self._m, self._cos, self._sin)
+        # A direction touches about a fiftieth of the pairs.
+        launch(kernel, self._cos.size, cloud.size * self._shape[1] // 50, *common, *arguments, out)
         if out[0].min() == steps.UNFINISHED:
             for b in np.flatnonzero(out[0].min(axis=1) == steps.UNFINISHED):
                 self._finish(int(b), level, by_sorting, out)

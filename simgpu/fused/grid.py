@@ -31,13 +31,20 @@ class Grid(NamedTuple):
     y: HostArray
     #: (strips, cells + 1): where each cell starts.
     edges: HostArray
-    #: (2, strips): the least and the greatest x in each strip.
+    #: (strips, 2): the least and the greatest x in each strip.
     span: HostArray
 
 
 @kernel
 def row_of(grid: Grid, row: int) -> Grid:
     return Grid(grid.x[row], grid.y[row], grid.edges[row], grid.span[row])
+
+
+@kernel
+def block_of(grid: Grid, row: int, block: int, blocks: int) -> Grid:
+    strips = grid.edges.shape[1] // blocks
+    own = slice(block * strips, (block + 1) * strips)
+    return Grid(grid.x[row], grid.y[row], grid.edges[row][own], grid.span[row][own])
 
 
 @helper
@@ -57,8 +64,8 @@ def run_of(
 ) -> tuple[int, int]:
     """The cells [first, last) of a strip outside which z(θ) is surely below low or above high."""
     cells, over_sin = row.edges.shape[1] - 1, 1 / max(sin, 1e-100)
-    first = _crossing(row.span[1, strip], low - _PAD * (1 + abs(low)), cos, over_sin, cells)
-    last = _crossing(row.span[0, strip], high + _PAD * (1 + abs(high)), cos, over_sin, cells)
+    first = _crossing(row.span[strip, 1], low - _PAD * (1 + abs(low)), cos, over_sin, cells)
+    last = _crossing(row.span[strip, 0], high + _PAD * (1 + abs(high)), cos, over_sin, cells)
     return np.uint64(first), np.uint64(last) + np.uint64(1)  # type: ignore[return-value]
 
 
@@ -68,7 +75,7 @@ def at_most(row: Grid, cos: float, sin: float, cut: float) -> int:
     cells, over_sin = row.edges.shape[1] - 1, 1 / max(sin, 1e-100)
     padded, total = cut + _PAD * (1 + abs(cut)), 0
     for strip in range(row.edges.shape[0]):
-        last = _crossing(row.span[0, strip], padded, cos, over_sin, cells) + np.uint32(1)
+        last = _crossing(row.span[strip, 0], padded, cos, over_sin, cells) + np.uint32(1)
         total += np.int64(row.edges[strip, last]) - np.int64(row.edges[strip, 0])  # type: ignore[assignment]
     return total
 
@@ -135,12 +142,12 @@ def _file(start: int, stop: int, z1: HostArray, z2: HostArray, blocks: int, grid
             if strip == 0 or strip == strips - 1:
                 for i in range(row.edges[here, 0], row.edges[here, cells]):
                     least, most = min(least, row.x[i]), max(most, row.x[i])
-            row.span[0, here] = least - _PAD * (1 + abs(least))
-            row.span[1, here] = most + _PAD * (1 + abs(most))
+            row.span[here, 0] = least - _PAD * (1 + abs(least))
+            row.span[here, 1] = most + _PAD * (1 + abs(most))
 
 
-def build(pairs: Pairs) -> tuple[Grid, float]:
-    """The grid, and the width of its strips."""
+def build(pairs: Pairs) -> tuple[Grid, int, float]:
+    """The grid, its number of blocks, and the width of its strips."""
     rows, size = pairs.z2.shape
     blocks = -(-size // _BLOCK)
     strips = max(1, round(math.sqrt(size / blocks) / 4.5))  # Tuned, as is the 8 below.
@@ -148,7 +155,17 @@ def build(pairs: Pairs) -> tuple[Grid, float]:
         np.empty((rows, size)),
         np.empty((rows, size)),
         np.empty((rows, blocks * strips, 8 * strips + 1), np.uint32),
-        np.empty((rows, 2, blocks * strips)),
+        np.empty((rows, blocks * strips, 2)),
     )
     launch(_file, rows * blocks, rows * size, pairs.z1, pairs.z2, blocks, grid)
-    return grid, _RANGE / strips
+    return grid, blocks, _RANGE / strips
+
+
+def outline(grid: Grid, blocks: int) -> Grid:
+    """The blocks laid over each other. It serves `at_most` alone, which then reads only one."""
+    if blocks == 1:
+        return grid
+    edges, span = (x.reshape(len(x), blocks, -1, x.shape[-1]) for x in (grid.edges, grid.span))
+    total = edges.sum(axis=1, dtype=np.uint32)  # If it wraps around, the difference is still right.
+    reach = np.stack([span[..., 0].min(axis=1), span[..., 1].max(axis=1)], axis=-1)
+    return grid._replace(edges=total - total[..., :1], span=reach)

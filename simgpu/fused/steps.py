@@ -45,17 +45,17 @@ def _normal_cut(k: int, sigma: float, rate: float) -> float:
 
 @kernel
 def normal_steps(
-    start: int, stop: int, grid: Grid, margin: float, m: HostArray, cos: HostArray, sin: HostArray,
-    sigma: HostArray, rate: HostArray, out: HostArray,
+    start: int, stop: int, grid: Grid, outline: Grid, margin: float, m: HostArray, cos: HostArray,
+    sin: HostArray, sigma: HostArray, rate: HostArray, out: HostArray,
 ) -> None:  # fmt: skip
     """out[0] is the count and out[1] its cut. Each job is one row and direction."""
     values, width = np.empty(grid.x.shape[1]), cos.shape[1]
     for job in range(start, stop):
         b, d = job // width, job % width
-        row, c, s = row_of(grid, b), cos[b, d], sin[b, d]
+        row, rough, c, s = row_of(grid, b), row_of(outline, b), cos[b, d], sin[b, d]
         k = int(m[b, 0]) if sigma[b, d] > 0 and rate[b, d] > 0 else 0
         while k > 0:
-            bound = at_most(row, c, s, _normal_cut(k, sigma[b, d], rate[b, d]))
+            bound = at_most(rough, c, s, _normal_cut(k, sigma[b, d], rate[b, d]))
             k, stalled = min(k, bound), bound > 0.9 * k
             if stalled:
                 break
@@ -145,8 +145,8 @@ def _march(
 
 @kernel
 def mirror_steps(
-    start: int, stop: int, grid: Grid, margin: float, m: HostArray, cos: HostArray, sin: HostArray,
-    halves: HostArray, rate: HostArray, guard: bool, out: HostArray,
+    start: int, stop: int, grid: Grid, outline: Grid, margin: float, m: HostArray, cos: HostArray,
+    sin: HostArray, halves: HostArray, rate: HostArray, guard: bool, out: HostArray,
 ) -> None:  # fmt: skip
     """As `normal_steps`, with the cuts of `simgpu.core.threshold.mirror_step`."""
     values, images, width = np.empty(grid.x.shape[1]), np.empty(grid.x.shape[1]), cos.shape[1]
@@ -157,7 +157,7 @@ def mirror_steps(
         available = total - int(halves[0, b, d])
         k, passed = 0, 0.0
         if rate[b, d] > 0:
-            k, passed = _march(row, c, s, size, rate[b, d], int(guard), margin / 2)
+            k, passed = _march(row_of(outline, b), c, s, size, rate[b, d], int(guard), margin / 2)
         held: Window = _EMPTY
         top = _exact_window(row, c, s, passed, passed + 3 * margin, images)
         settled, allowed = 0, -2

@@ -7,7 +7,7 @@ import numpy as np
 from simgpu.backend import HostArray
 from simgpu.core.null import SPLIT
 from simgpu.core.scales import CEILING
-from simgpu.fused.grid import Grid, count_up_to, row_of, run_of, window
+from simgpu.fused.grid import Grid, block_of, run_of, window
 from simgpu.fused.jit import helper, kernel, summing
 
 #: Rows are cut into pieces of this length for the passes that read every pair.
@@ -16,34 +16,27 @@ PIECE = 2**16
 
 @kernel
 def ranks(
-    start: int,
-    stop: int,
-    grid: Grid,
-    cos: HostArray,
-    sin: HostArray,
-    cuts: HostArray,
+    start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, cuts: HostArray,
     out: HostArray,
-) -> None:
-    """out[0] = #{z ≤ cut} and out[1] = #{z < cut}. Each job is one entry of (batch, n)."""
-    values, width = np.empty(grid.x.shape[1]), cuts.shape[1]
+) -> None:  # fmt: skip
+    """out[0] = #{z ≤ cut} and out[1] = #{z < cut}. Each job is an entry of (batch, blocks, n)."""
+    values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
     for job in range(start, stop):
-        b, j = job // width, job % width
+        b, block, j = job // width // blocks, job // width % blocks, job % width
         cut, d = min(max(cuts[b, j], -CEILING), CEILING), min(j, cos.shape[1] - 1)
-        below, n = window(row_of(grid, b), cos[b, d], sin[b, d], cut, cut, values)
+        below, n = window(block_of(grid, b, block, blocks), cos[b, d], sin[b, d], cut, cut, values)
         up_to, under = below, below
         for i in range(n):
             up_to += values[i] <= cut
             under += values[i] < cut
-        out[0, b, j], out[1, b, j] = up_to, under
+        out[0, b, block, j], out[1, b, block, j] = up_to, under
 
 
-@kernel
-def suffix_sums(start: int, stop: int, grid: Grid, out: HostArray) -> None:
-    """Σ x, y, x², xy, y² from each cell to the end of its strip. Each job is one strip."""
-    strips, cells = grid.edges.shape[1], grid.edges.shape[2] - 1
-    for job in range(start, stop):
-        b, strip = job // strips, job % strips
-        row = row_of(grid, b)
+@helper
+def _suffix_sums(row: Grid, out: HostArray) -> None:
+    """Σ x, y, x², xy, y² from each cell to the end of its strip."""
+    cells = row.edges.shape[1] - 1
+    for strip in range(row.edges.shape[0]):
         sx = sy = sxx = sxy = syy = 0.0
         at = np.int64(row.edges[strip, cells])
         for cell in range(cells, -1, -1):
@@ -51,7 +44,7 @@ def suffix_sums(start: int, stop: int, grid: Grid, out: HostArray) -> None:
                 at -= 1
                 x, y = row.x[np.uint64(at)], row.y[np.uint64(at)]
                 sx, sy, sxx, sxy, syy = sx + x, sy + y, sxx + x * x, sxy + x * y, syy + y * y
-            sums = out[b, strip, cell]
+            sums = out[strip, cell]
             sums[0], sums[1], sums[2], sums[3], sums[4] = sx, sy, sxx, sxy, syy
 
 
@@ -68,38 +61,40 @@ def _above(
         total += cos * s[0] + sin * s[1]
         squares += cos * cos * s[2] + 2 * cos * sin * s[3] + sin * sin * s[4]
     n = window(row, cos, sin, cut, cut, values)[1]
-    count += n - count_up_to(values, n, cut)
-    rest, rest_squared = _sum_above(values, n, cut)
-    return count, total + rest, squares + rest_squared
+    more, rest, rest_squared = _sum_above(values, n, cut)
+    return count + more, total + rest, squares + rest_squared
 
 
 @summing
-def _sum_above(values: HostArray, n: int, cut: float) -> tuple[float, float]:
-    total, squares = 0.0, 0.0
+def _sum_above(values: HostArray, n: int, cut: float) -> tuple[int, float, float]:
+    count, total, squares = 0, 0.0, 0.0
     for i in range(n):
         kept = values[i] if values[i] > cut else 0.0
+        count += values[i] > cut
         total += kept
         squares += kept * kept
-    return total, squares
+    return count, total, squares
 
 
 @kernel
 def moments(
-    start: int, stop: int, grid: Grid, sums: HostArray, cos: HostArray, sin: HostArray, c: float,
-    out: HostArray,
-) -> None:  # fmt: skip
-    """The reflected sample's size, sum and sum of squares. Each job is one row and direction."""
-    values, width = np.empty(grid.x.shape[1]), cos.shape[1]
+    start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, c: float, out: HostArray
+) -> None:
+    """The reflected sample's size, sum and sum of squares. Jobs are as in `ranks`."""
+    values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
+    sums = np.empty((grid.edges.shape[1] // blocks, grid.edges.shape[2], 5))
     for job in range(start, stop):
-        b, d = job // width, job % width
-        row = row_of(grid, b)
-        kept = _above(row, sums[b], cos[b, d], sin[b, d], -c, values)
+        b, block, d = job // width // blocks, job // width % blocks, job % width
+        row = block_of(grid, b, block, blocks)
+        if job == start or d == 0:
+            _suffix_sums(row, sums)
+        kept = _above(row, sums, cos[b, d], sin[b, d], -c, values)
         reflected = kept
         if c > 0:
-            reflected = _above(row, sums[b], cos[b, d], sin[b, d], np.nextafter(c, 0.0), values)
-        out[0, b, d] = kept[0] + reflected[0]
-        out[1, b, d] = kept[1] - reflected[1]
-        out[2, b, d] = kept[2] + reflected[2]
+            reflected = _above(row, sums, cos[b, d], sin[b, d], np.nextafter(c, 0.0), values)
+        out[0, b, block, d] = kept[0] + reflected[0]
+        out[1, b, block, d] = kept[1] - reflected[1]
+        out[2, b, block, d] = kept[2] + reflected[2]
 
 
 @summing
