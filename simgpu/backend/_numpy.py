@@ -66,6 +66,8 @@ class NumpyBackend(Backend):
         return getattr(scipy.special, name)(*args)
 
     def count(self, mask: Array) -> Array:
+        if mask.size == mask.shape[-1]:
+            return self.full(mask.shape[:-1], np.count_nonzero(mask))
         if mask.shape[-1] < 16 * _LONG_ROW:
             return np.add.reduce(mask, axis=-1, dtype=np.float64)
         rows = mask.reshape(-1, mask.shape[-1])

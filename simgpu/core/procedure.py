@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from functools import cache, partial
+from functools import partial
 
 from simgpu.backend import Array, Backend
 from simgpu.core import blind
@@ -43,11 +43,12 @@ def decide(
     """
     be, m = cloud.be, cloud.pairs.m
     counters = [partial(count_discoveries, settings=settings, be=be) for settings in requests]
-    mixture = cache(lambda: blind.fit_mixture(blind.folded_histogram(cloud.pairs, be), be))
+    mixture = None
     for settings, counts in zip(requests, grids.directions.scan(cloud, counters), strict=True):
         guarded, parametric = settings.method == "guarded", settings.method == "parametric"
         if guarded:
-            verdict = guarded_rule(cloud, grids.directions, counts, mixture(), settings)
+            mixture = mixture or blind.fit_mixture(blind.folded_histogram(cloud.pairs, be), be)
+            verdict = guarded_rule(cloud, grids.directions, counts, mixture, settings)
             direction, cut, rule = verdict.direction, verdict.cut, (verdict.rule, verdict.share)
         else:
             direction = grids.directions.best(counts)
