@@ -19,6 +19,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
+from simgpu.backend import NUMPY
 from simgpu.fused.normal import compiled_p_to_z, p_to_z
 
 P_VALUES = st.one_of(
@@ -133,6 +134,16 @@ def test_compiled_inverse_normal():
     expected = ndtri(np.clip(p, np.finfo(float).tiny, 1 - 2**-53))
     np.testing.assert_allclose(compiled_p_to_z(p), expected, rtol=2e-15)
     np.testing.assert_array_equal(p_to_z(p), expected)
+
+
+def test_long_rows_are_ordered_to_the_last_bit():
+    rng = np.random.default_rng(0)
+    x = rng.standard_normal((2, 300_000))
+    x[0] = np.sign(x[0]) + rng.integers(0, 1000, 300_000) * 2.0**-52
+    x[1, :7] = [np.inf, -np.inf, np.nan, -np.nan, 0.0, -0.0, 5e-324]
+    order = NUMPY.argsort(x)
+    np.testing.assert_array_equal(np.take_along_axis(x, order, -1), np.sort(x))
+    assert (np.sort(order) == np.arange(300_000)).all()
 
 
 def test_extreme_z_values():

@@ -11,6 +11,8 @@ from simgpu.backend.base import Array, Backend, Columns, HostArray
 
 # A Python loop over rows beats whole-array tricks once rows are this long.
 _LONG_ROW = 256
+# From this length argsort waits on memory.
+_LONG_SORT = 2**18
 
 _PHYSICAL_MEMORY = (
     os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
@@ -67,7 +69,7 @@ class NumpyBackend(Backend):
 
     def count(self, mask: Array) -> Array:
         if mask.size == mask.shape[-1]:
-            return self.full(mask.shape[:-1], np.count_nonzero(mask))
+            return self.full(mask.shape[:-1], float(np.count_nonzero(mask)))
         if mask.shape[-1] < 16 * _LONG_ROW:
             return np.add.reduce(mask, axis=-1, dtype=np.float64)
         rows = mask.reshape(-1, mask.shape[-1])
@@ -94,6 +96,23 @@ class NumpyBackend(Backend):
             return super().last_true(mask)
         found = [row.tobytes().rfind(1) + 1 for row in mask.reshape(-1, mask.shape[-1])]
         return np.array(found, float).reshape(mask.shape[:-1])
+
+    def argsort(self, x: Array) -> Array:
+        if x.shape[-1] < _LONG_SORT or x.dtype != np.float64:
+            return super().argsort(x)
+        # Sorting is several times quicker than argsort, so each value carries its position in its
+        # last bits. The few that this puts out of order take a merge sort next to no time.
+        low = (1 << x.shape[-1].bit_length()) - 1
+        bits = x.view(np.int64)
+        order = bits >> 63
+        order &= 2**63 - 1
+        order ^= bits  # Now ordered as the floats are.
+        order &= ~low
+        order |= np.arange(x.shape[-1])
+        order.sort(axis=-1)
+        order &= low
+        mend = np.take_along_axis(x, order, axis=-1).argsort(axis=-1, stable=True)
+        return np.take_along_axis(order, mend, axis=-1)
 
     def unsort(self, x: Array, order: Array) -> Array:
         out = np.empty_like(x)
