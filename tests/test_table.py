@@ -15,7 +15,7 @@ import pytest
 from helpers import example, python
 
 import simgpu
-from simgpu._tabular import read
+from simgpu._tabular import lines, read
 
 P1, P2 = (np.array([float(f"{x:.6g}") for x in p]) for p in example(300, pi0=0.6, mu=(3, 3.5)))
 P2[7] = np.nan
@@ -148,6 +148,41 @@ def test_every_cell_comes_back_unchanged(name, table, tmp_path):
     ]
     table(written(rows), output=name)
     assert output(tmp_path, name).iloc[:, :4].to_numpy().tolist() == rows[1:]
+
+
+UNQUOTED = written([ROWS[0], *([f"x^{i} é", *row[1:]] for i, row in enumerate(ROWS[1:]))])
+# Each with whether its lines can be copied as they are.
+REGULAR = {
+    "clean": (UNQUOTED, True),
+    "title and end": ('A "title\n\n' + UNQUOTED + "\n\n\x1a", True),
+    "no last newline": (UNQUOTED[:-1], True),
+    "empty cells": (UNQUOTED + ",0.1,\n#,,0.1\n\ufeff, 0.1,0.2 \n", True),
+    "text for a number": ("# note\n" + UNQUOTED + "x,0.1,low\n", True),
+    "blank row": (UNQUOTED + ", ,\nx,0.1,0.1\n", False),
+    "empty line": (UNQUOTED + "\nx,0.1,0.1\n", False),
+    "short, then long": (UNQUOTED + "0.1,0.1\nx,0.1,0.1,0.1\n", False),
+    "long, then short": (UNQUOTED + "x,0.1,0.1,0.1\n0.1,0.1\n", False),
+    "control character": (UNQUOTED + "\x1f,0.1,0.1\n", False),
+    "CRLF": (UNQUOTED.replace("\n", "\r\n"), False),
+}
+
+
+@pytest.mark.parametrize("size", [100, 10**6])
+@pytest.mark.parametrize("name", REGULAR)
+def test_copying_lines_equals_parsing_them(name, size, table, tmp_path, monkeypatch):
+    content, regular = REGULAR[name]
+    monkeypatch.setattr(lines, "_CHECKED_BYTES", size)
+    monkeypatch.setattr(lines, "_COPIED_BYTES", size)
+    original, taken = lines.Lines.columns, []
+
+    def outcome(columns):
+        monkeypatch.setattr(lines.Lines, "columns", columns)
+        (out := tmp_path / "out.csv").write_text("earlier")
+        return table(content), out.read_bytes()
+
+    copied = outcome(lambda *x: taken.append(original(*x)) or taken[0])
+    assert (taken[0] is not None) == regular
+    assert copied == outcome(lambda *x: None)
 
 
 def test_xlsx_and_parquet_output(table, tmp_path, expected):

@@ -79,7 +79,8 @@ def read_numbers(table: Table, name: str, mark: str | None, *, grouped: bool) ->
     if column.dtype.is_nested():
         raise ValueError(f"Column {name!r} holds {column.dtype}, not numbers.")
     column = column.cast(pl.String)
-    values = column.cast(pl.Float64, strict=False)
+    cast = column.to_frame("x").lazy().cast(pl.Float64, strict=False)
+    values = cast.collect(engine="streaming").to_series()  # Unlike Series.cast, on every core.
     unread = _tidied(column.filter(values.is_null()))
     shown = None
     if unread.null_count() < len(unread) or (grouped and mark == ","):

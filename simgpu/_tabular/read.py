@@ -65,9 +65,12 @@ def _parquet(data: bytes) -> Table:
 
 
 def read_table(
-    source: str, wanted: Sequence[str], encoding: str | None, sheet: str | None
+    source: str, wanted: Sequence[str], encoding: str | None, sheet: str | None, target: str | None
 ) -> Table:
-    """``wanted`` are column names, by which the header is told from a title."""
+    """``wanted`` are column names, by which the header is told from a title.
+
+    ``target`` is the separator with which the table will be written, if it will be text.
+    """
     data = _content(source)
     if data[:4] == b"\xd0\xcf\x11\xe0":
         raise ValueError(
@@ -77,4 +80,4 @@ def read_table(
         return read_workbook(data, wanted, sheet, MAX_BYTES)
     if data[:4] == b"PAR1" and (data[-4:] == b"PAR1" or b"\0" in data[:4096]):
         return _parquet(data)
-    return read_text(data, wanted, encoding)
+    return read_text(data, wanted, encoding, target)

@@ -6,6 +6,8 @@ from typing import Any
 
 import polars as pl
 
+from simgpu._tabular.lines import Lines
+
 #: Spellings of a missing value, in lower case.
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-")
 
@@ -27,6 +29,8 @@ class Table:
     has_types: bool = False
     #: A workbook's columns, with each cell's own type.
     cells: list[list[Any]] | None = None
+    #: Rows to copy as they are. The frame then holds only the columns that were asked for.
+    lines: Lines | None = None
 
     def column(self, wanted: str) -> pl.Series:
         found = matches(self.names, wanted)

@@ -11,7 +11,8 @@ from typing import Any
 
 import polars as pl
 
-from simgpu._tabular.table import HEAD, Table, find_header, text_frame
+from simgpu._tabular.lines import Lines
+from simgpu._tabular.table import HEAD, Table, find_header, matches, text_frame
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -88,7 +89,7 @@ def _quickly(body: bytes, separator: str, width: int) -> pl.DataFrame | None:
     """The rows, if each has just this many cells and none is blank."""
     try:
         frame = pl.read_csv(body, has_header=False, separator=separator, infer_schema=False)
-    except pl.exceptions.PolarsError:
+    except (pl.exceptions.PolarsError, OSError):  # It takes a first cell like x^2 for zlib data.
         return None
     if frame.width != width:
         return None
@@ -169,7 +170,13 @@ def _parse(
     return names, frame, lambda row: first + row + frame.head(row).select(breaks).item()
 
 
-def read_text(data: bytes, wanted: Sequence[str], encoding: str | None) -> Table:
+def _place(line: Callable[[int], int]) -> Callable[[int], str]:
+    return lambda row: f"row {row + 1} (line {line(row)})"
+
+
+def read_text(
+    data: bytes, wanted: Sequence[str], encoding: str | None, target: str | None
+) -> Table:
     notes: list[str] = []
     csv.field_size_limit(2**24)
     data = _as_utf8(data, encoding, notes)
@@ -189,8 +196,12 @@ def read_text(data: bytes, wanted: Sequence[str], encoding: str | None) -> Table
         return Table(names, text_frame([[] for _ in names]), str)
     while end and data[end - 1] in b"\r\n\x1a":
         end -= 1
-    body, separator = _tidy(data[sum(map(len, lines[: at + 1])) : end], separator)
-    del data
+    text = Lines(data, sum(map(len, lines[: at + 1])), end, separator)
+    positions = [matches(names, name)[0] for name in wanted]
+    if separator == target and (frame := text.columns(positions, len(names))) is not None:
+        return Table(names, frame, _place(lambda row: at + 2 + row), notes, lines=text)
+    body, separator = _tidy(data[text.start : end], separator)
+    del data, text
     errors = []
     for dialect in _DIALECTS:
         try:
@@ -198,5 +209,5 @@ def read_text(data: bytes, wanted: Sequence[str], encoding: str | None) -> Table
         except ValueError as error:
             errors.append(error)
         else:
-            return Table(names, frame, lambda row: f"row {row + 1} (line {line(row)})", notes)  # noqa: B023
+            return Table(names, frame, _place(line), notes)
     raise errors[0]

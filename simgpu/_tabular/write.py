@@ -17,13 +17,13 @@ from simgpu._tabular.numbers import typed
 from simgpu._tabular.table import Table
 from simgpu._tabular.workbook import write_workbook
 
-_SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
+SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
 
 
 def format_of(output: str) -> str:
     name = output.lower()
     ending = ".csv" if output == "-" else Path(name.removesuffix(".gz")).suffix
-    if ending in _SEPARATORS or name.endswith((".parquet", ".xlsx")):
+    if ending in SEPARATORS or name.endswith((".parquet", ".xlsx")):
         return ending
     raise ValueError(
         f"Cannot tell a format from {output!r}; end it in .csv, .tsv, .csv.gz, .parquet or .xlsx."
@@ -31,37 +31,47 @@ def format_of(output: str) -> str:
 
 
 def _write_text(
-    stream: IO[bytes] | gzip.GzipFile, names: list[str], frame: pl.DataFrame, separator: str
+    stream: IO[bytes] | gzip.GzipFile, table: Table, added: pl.DataFrame, separator: str
 ) -> None:
     header = io.StringIO()
-    csv.writer(header, delimiter=separator, lineterminator="\n").writerow(names)
+    csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
+        [*table.names, *added.columns]
+    )
 
-    def put(rows: io.BytesIO) -> None:
-        stream.write(rows.getbuffer())
+    def sync() -> None:
         with suppress(OSError):  # A pipe cannot be synced. A file is synced again when it is whole.
             os.fsync(stream.fileno())
 
-    # One part goes to the disk while the next is formatted.
-    with ThreadPoolExecutor(1) as pool:
-        writing = pool.submit(put, io.BytesIO(header.getvalue().encode()))
-        for part in frame.iter_slices(250_000):
+    # One part is written, and earlier ones go to the disk, while the next is formatted.
+    with ThreadPoolExecutor(2) as pool:
+        writing, syncing = pool.submit(stream.write, header.getvalue().encode()), pool.submit(sync)
+        done = 0
+        for part in table.lines or table.frame.iter_slices(250_000):
             # Polars writes to a file's descriptor directly, which would bypass gzip.
-            part.write_csv(rows := io.BytesIO(), include_header=False, separator=separator)
+            part.hstack(added.slice(done, part.height)).write_csv(
+                rows := io.BytesIO(),
+                include_header=False,
+                separator=separator,
+                quote_style="never" if table.lines else "necessary",
+            )
+            done += part.height
             writing.result()
-            writing = pool.submit(put, rows)
+            writing = pool.submit(stream.write, rows.getbuffer())
+            if syncing.done():
+                syncing = pool.submit(sync)
         writing.result()
 
 
 def _write(table: Table, added: pl.DataFrame, output: str, path: Path | None) -> None:
     ending, names = format_of(output), [*table.names, *added.columns]
-    if path is None or ending in _SEPARATORS:
-        frame, separator = table.frame.hstack(added), _SEPARATORS[ending]
+    if path is None or ending in SEPARATORS:
+        separator = SEPARATORS[ending]
         if path is None:
-            return _write_text(sys.stdout.buffer, names, frame, separator)
+            return _write_text(sys.stdout.buffer, table, added, separator)
         with path.open("wb") as raw:
             packed = output.lower().endswith(".gz")
             with gzip.GzipFile("", "wb", 3, raw, mtime=0) if packed else raw as stream:
-                return _write_text(stream, names, frame, separator)
+                return _write_text(stream, table, added, separator)
     columns = [x if table.has_types else typed(x) for x in table.frame]
     if ending == ".xlsx":
         cells = [*(table.cells or columns), *added]

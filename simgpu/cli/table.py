@@ -16,7 +16,7 @@ from simgpu import _options
 from simgpu._files import atomic, refuse_overwrite
 from simgpu._tabular import analysis
 from simgpu._tabular.read import read_table
-from simgpu._tabular.write import format_of, write_table
+from simgpu._tabular.write import SEPARATORS, format_of, write_table
 from simgpu.backend import NUMPY, resolve
 from simgpu.core.competitors import LinearStepUp
 from simgpu.plot._style import page
@@ -43,7 +43,8 @@ def _check(options: Namespace) -> None:
 def run(options: Namespace) -> int:
     _check(options)
     prior = options.p1 if options.covariate is None else options.covariate
-    table = read_table(options.file, [options.p2, prior], options.encoding, options.sheet)
+    target = SEPARATORS.get(format_of(options.output))
+    table = read_table(options.file, [options.p2, prior], options.encoding, options.sheet, target)
     names = [options.prefix + name for name in _ADDED]
     if taken := [name for name in table.names if name.strip() in names]:
         raise ValueError(
