@@ -35,6 +35,9 @@ def assert_follows_its_rule(result, p1, p2, alpha):
         share = 1 if result.rule == "mirror" else 1 - 0.5 / math.sqrt(alpha * max(counts))
         mirror = reference.mirror_estimate(z)
         expected = reference.q_values(z, lambda s: mirror(s) / share)
+        ruinous = 2 * np.sum(np.array(expected) <= alpha) < max(counts)
+        if result.rule == "search" and max(counts) >= 10 / alpha and ruinous:
+            expected = reference.q_values(z, mirror)
     np.testing.assert_allclose(result.qvalues[tested], expected, rtol=1e-9, atol=1e-300)
     np.testing.assert_array_equal(
         result.rejected[tested], np.array(expected) <= alpha * (1 + 1e-12)
@@ -131,6 +134,14 @@ def test_heavy_tails_do_not_turn_the_choice_of_rule_into_a_search():
     scenario = Example2(m=1000, pi0=0.9, mu=(4.8, 6), rho=0.9)
     (row,) = study.run(scenario, ["guarded"], 2000, (0.1,), **BACKEND).itertuples()
     assert row.fdr <= 0.1 + 3 * row.fdr_se
+
+
+def test_the_toll_is_waived_where_it_would_cost_everything():
+    scenario = Example2(pi0=0.9, mu=(0, 6), rho=-0.5)
+    table = study.run(scenario, ["guarded", "nonparametric"], 400, **BACKEND)
+    ours, paper = table.itertuples()
+    assert ours.fdr <= 0.05 + 3 * ours.fdr_se
+    assert ours.power >= 0.88 * paper.power
 
 
 def doubts(*args, **options):

@@ -60,11 +60,17 @@ def _search(cloud: Cloud, direction: Direction, alpha: float) -> tuple[Verdict, 
     """The mirror rule in a direction picked by its count, and that count under the handicap."""
     xp = cloud.be.xp
     view = cloud.along(direction.cos, direction.sin)
-    error = 1 / xp.sqrt(xp.maximum(alpha * view.mirror_step(alpha, guard=True).n, 1.0))
+    free = view.mirror_step(alpha, guard=True)
+    error = 1 / xp.sqrt(xp.maximum(alpha * free.n, 1.0))
     share = 1 - TOLL * error
     step = view.mirror_step(alpha * share, guard=True)
     handicapped = view.mirror_step(alpha * xp.maximum(1 - HANDICAP * error, 0.0), guard=True)
-    return Verdict(*direction, *step, xp.full_like(share, SEARCH), share), handicapped.n
+    rule = xp.full_like(share, SEARCH)
+    # Under heavy tails the estimated FDR can be flat just at α, and the toll would cost everything.
+    ruinous = (free.n >= PLENTY / alpha) & (2 * step.n < free.n)
+    untolled = Verdict(*direction, *free, rule, xp.ones_like(share))
+    tolled = Verdict(*direction, *step, rule, share)
+    return tolled.unless(ruinous, untolled, cloud.be), handicapped.n
 
 
 def guarded_rule(
