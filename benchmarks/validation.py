@@ -1,6 +1,6 @@
 """FDR and power of the default methods over a grid of scenarios. Exits 1 if a cell misses.
 
-The tables take about half an hour on two cores. With -o the run can be interrupted and resumed.
+The tables take about 45 minutes on two cores. With -o the run can be interrupted and resumed.
 """
 
 import itertools
