@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import simgpu
-from simgpu.backend import BACKENDS, Backend, resolve
+from simgpu._backend import BACKENDS, Backend, resolve
 
 warnings.simplefilter("ignore", simgpu.SimWarning)
 

@@ -11,7 +11,7 @@ from scipy.special import ndtr, ndtri
 from scipy.stats import false_discovery_control
 
 import simgpu
-from simgpu.backend import Backend
+from simgpu._backend import Backend
 
 ALPHA = 0.05
 PAPER = ("parametric", "nonparametric")

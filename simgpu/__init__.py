@@ -6,12 +6,12 @@ Start with `sim_fdr`. Names load on first use, so importing this package costs n
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from simgpu._errors import BackendError, SimWarning
+from simgpu._util.errors import BackendError, SimWarning
 
 if TYPE_CHECKING:
     from simgpu import baselines, datasets, neuro, plot, priors, study, theory
-    from simgpu._fit import sim_fdr
-    from simgpu._result import SimResult
+    from simgpu._api.sim import sim_fdr
+    from simgpu._api.sim_result import SimResult
     from simgpu.priors import prior_from_covariate
 
 __version__ = "0.1.0"
@@ -31,7 +31,7 @@ __all__ = [
     "theory",
 ]
 
-_HOMES = {"sim_fdr": "_fit", "SimResult": "_result", "prior_from_covariate": "priors"}
+_HOMES = {"sim_fdr": "_api.sim", "SimResult": "_api.sim_result", "prior_from_covariate": "priors"}
 
 
 def __getattr__(name: str) -> Any:

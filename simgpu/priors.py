@@ -6,12 +6,13 @@
 import math
 from typing import Any
 
-from simgpu import _checks, _inputs
-from simgpu.backend import Array, Backend, owner, resolve
-from simgpu.core import distributions
-from simgpu.core.neighbours import SUMMARIES, along_sequence
-from simgpu.core.ranks import among_smallest, rank_pvalues
-from simgpu.core.scales import P_MAX, P_MIN, clamp
+from simgpu._api.inputs import Layout, prepare, shared_index
+from simgpu._backend import Array, Backend, owner, resolve
+from simgpu._method import distributions
+from simgpu._method.neighbours import SUMMARIES, along_sequence
+from simgpu._method.ranks import among_smallest, rank_pvalues
+from simgpu._method.scales import P_MAX, P_MIN, clamp
+from simgpu._util import checks
 
 __all__ = [
     "concordance_weights",
@@ -41,7 +42,7 @@ def prior_from_covariate(
         raise ValueError(f"larger_is_promising={larger_is_promising!r} must be True or False.")
     if owner(x) is None and str(getattr(x, "dtype", "")) == "bool":
         x = x.astype(float)
-    inputs = _inputs.prepare({"x": x}, None, axis, backend)
+    inputs = prepare({"x": x}, None, axis, backend)
     return inputs.map_rows(lambda x, be: rank_pvalues(-x if larger_is_promising else x, be))
 
 
@@ -57,11 +58,11 @@ def prior_from_neighbours(
     >>> prior_from_neighbours([0.25, 0.5, 0.75, 1.0])
     array([0.5 , 0.5 , 0.75, 0.75])
     """
-    width = _checks.whole_number("width", width, 1)
+    width = checks.whole_number("width", width, 1)
     if width > _MAX_WIDTH:
         raise ValueError(f"width={width:,} is too wide; the limit is {_MAX_WIDTH:,}.")
-    _checks.choice("summary", summary, SUMMARIES)
-    inputs = _inputs.prepare({"p": p}, "p", axis, backend)
+    checks.choice("summary", summary, SUMMARIES)
+    inputs = prepare({"p": p}, "p", axis, backend)
     return inputs.map_rows(lambda p, be: along_sequence(p, width, summary, be))
 
 
@@ -85,14 +86,14 @@ def two_sample_pvalues(
         Shaped (..., hypotheses).
     """
     be = resolve(backend, x, y)
-    a, b = (_inputs.prepare({k: v}, None, -1, be) for k, v in {"x": x, "y": y}.items())
+    a, b = (prepare({k: v}, None, -1, be) for k, v in {"x": x, "y": y}.items())
     shape, n1, n2 = a.layout.batch, a.layout.shape[-1], b.layout.shape[-1]
     if not shape or shape != b.layout.batch or n1 + n2 < 3:
         raise ValueError(
             f"x has shape {a.layout.shape} and y has shape {b.layout.shape}. They must be "
             "(hypotheses, samples), with the same hypotheses and three samples or more in all."
         )
-    index = _inputs.shared_index({"x": x, "y": y}, axes=1)
+    index = shared_index({"x": x, "y": y}, axes=1)
     xp = be.xp
     with be.scope():
         # Subtracting the first sample makes a constant row exactly zero.
@@ -105,10 +106,10 @@ def two_sample_pvalues(
             p1 = rank_pvalues(-xp.reshape(overall, (-1, shape[-1])), be)
         else:
             p1 = be.special(
-                "chdtrc", n1 + n2 - 1.0, overall / _checks.positive("variance", variance)
+                "chdtrc", n1 + n2 - 1.0, overall / checks.positive("variance", variance)
             )
         p2 = distributions.t_two_sided(t, n1 + n2 - 2.0, be)
-        layout = _inputs.Layout(shape, len(shape) - 1, index)
+        layout = Layout(shape, len(shape) - 1, index)
         return layout.labelled(p1, be), layout.labelled(p2, be)
 
 
@@ -120,7 +121,7 @@ def _concordance(p1: Array, p2: Array, df: float | None, be: Backend) -> Array:
         p = clamp(xp.where(mirrored, 1 - p, p), 2 * P_MIN, P_MAX, be)
         if df is None:
             return -be.ndtri(p / 2)
-        x = be.special("betaincinv", _checks.positive("df", df) / 2, 0.5, p)
+        x = be.special("betaincinv", checks.positive("df", df) / 2, 0.5, p)
         return xp.sqrt(1 / clamp(x, P_MIN, P_MAX, be) - 1)
 
     a, b = score(p1), score(p2)
@@ -135,7 +136,7 @@ def concordance_weights(
     Where p1 + p2 > 1 it is the weight of (1 − p1, 1 − p2), so that screening on it leaves a
     symmetric null symmetric. `df` is the tests' degrees of freedom; without it they are z tests.
     """
-    inputs = _inputs.prepare({"p1": p1, "p2": p2}, "p", -1, backend)
+    inputs = prepare({"p1": p1, "p2": p2}, "p", -1, backend)
     return inputs.map_rows(lambda p1, p2, be: _concordance(p1, p2, df, be))
 
 
@@ -154,9 +155,9 @@ def trim_discordant(
     left is not normal under the null, so do not use the parametric method. Pairs with NaN in
     either p-value have no weight and are left out too.
     """
-    keep = 1 - _checks.fraction("fraction", fraction)
+    keep = 1 - checks.fraction("fraction", fraction)
 
     def rows(p1: Array, p2: Array, be: Backend) -> Array:
         return be.xp.where(among_smallest(-_concordance(p1, p2, df, be), keep, be), p2, math.nan)
 
-    return _inputs.prepare({"p1": p1, "p2": p2}, "p", axis, backend).map_rows(rows)
+    return prepare({"p1": p1, "p2": p2}, "p", axis, backend).map_rows(rows)

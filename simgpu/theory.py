@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special, stats
 
-from simgpu import _checks
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
+from simgpu._util import checks
 
 __all__ = [
     "NormalModel",
@@ -42,7 +42,7 @@ class NormalModel:
     sd_signal: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
-        _checks.level("pi0", self.pi0)
+        checks.level("pi0", self.pi0)
         if np.shape(self.mu) != (2,) or not (np.isfinite(self.mu).all() and max(self.mu) > 0):
             raise ValueError(f"mu={self.mu!r} must be two numbers, at least one of them positive.")
         _groups(self)
@@ -79,8 +79,8 @@ class _Normal:
 
 
 def _covariance(name: str, rho: float, sd: tuple[float, float]) -> HostArray:
-    a, b = (_checks.positive("sd", value) for value in sd)
-    shared = _checks.correlation(name, rho) * a * b
+    a, b = (checks.positive("sd", value) for value in sd)
+    shared = checks.correlation(name, rho) * a * b
     return np.array([[a * a, shared], [shared, b * b]])
 
 
@@ -106,7 +106,7 @@ def _first_crossing(excess: Callable[[float], float], points: HostArray) -> floa
 
 def _odds(model: NormalModel, alpha: float) -> float:
     """β′: the Fdr is within α where F1 ≥ β′ · F0."""
-    return (1 / _checks.level("alpha", alpha) - 1) * model.pi0 / (1 - model.pi0)
+    return (1 / checks.level("alpha", alpha) - 1) * model.pi0 / (1 - model.pi0)
 
 
 def _threshold(model: NormalModel, theta: float, alpha: float) -> tuple[float, float]:
@@ -150,7 +150,7 @@ def optimal_theta(model: NormalModel, alpha_prime: float = 0.05) -> float:
     >>> round(optimal_theta(NormalModel((2, 2.5), rho=0.2)), 4)
     0.9505
     """
-    alpha = model.pi0 * _checks.level("alpha_prime", alpha_prime)
+    alpha = model.pi0 * checks.level("alpha_prime", alpha_prime)
     null, signal = _groups(model)
     if not np.array_equal(null.cov, signal.cov):
         return _maximise(lambda theta: _threshold(model, theta, alpha)[1], 0, math.pi / 2)
@@ -246,7 +246,7 @@ def null_density(p1: Any, p2: Any, rho: float, df: float | None = None) -> Any:
         margin, joint = stats.norm(), stats.multivariate_normal(cov=shape)
     else:
         margin, joint = (
-            stats.t(_checks.positive("df", df)),
+            stats.t(checks.positive("df", df)),
             stats.multivariate_t(shape=shape, df=df),
         )
     x = margin.ppf(np.stack(np.broadcast_arrays(p1, p2), axis=-1))

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from simgpu import sim_fdr
-from simgpu.backend import owner
+from simgpu._backend import owner
 
 PAPER_METHODS = ["parametric", "nonparametric"]
 METHODS = [*PAPER_METHODS, "guarded"]

@@ -16,16 +16,21 @@ from helpers import METHODS, PAPER_METHODS, assert_matches_reference, example, h
 from scipy.special import ndtr
 
 import simgpu
-from simgpu import BackendError, _options, _selfcheck, sim_fdr, study
-from simgpu.backend import NUMPY, _cupy, owner, resolve
-from simgpu.backend.random import draws
-from simgpu.core import competitors, distributions, estimates, evidence, ranks, stages, voxels
-from simgpu.core.decision import Settings
-from simgpu.core.neighbours import Neighbourhood
-from simgpu.core.procedure import decide
-from simgpu.core.projection import project
-from simgpu.core.scales import SCALES, pair_up, to_z
-from simgpu.core.threshold import q_values
+from simgpu import BackendError, sim_fdr, study
+from simgpu._api import options
+from simgpu._backend import NUMPY, cupy_backend, owner, resolve
+from simgpu._backend.random import draws
+from simgpu._method import distributions, estimates, evidence, ranks, stages
+from simgpu._method.decision import Settings
+from simgpu._method.neighbours import Neighbourhood
+from simgpu._method.scales import SCALES, pair_up, to_z
+from simgpu._method.sim.procedure import decide
+from simgpu._method.sim.projection import project
+from simgpu._method.sim.threshold import q_values
+from simgpu._method.step_up import LinearStepUp
+from simgpu.baselines import _definitions
+from simgpu.cli import _check_cases
+from simgpu.neuro import _single_map
 
 PACKAGE = Path(simgpu.__file__).parent
 SCENARIOS = [
@@ -87,7 +92,7 @@ def test_core_equals_the_reference(where, method, strict, gpu):
 
 @pytest.fixture(scope="module")
 def cases():
-    every = _selfcheck.cases(2, 600)
+    every = _check_cases.cases(2, 600)
     return {name: (case, case(NUMPY)) for name, case in every.items()}
 
 
@@ -96,7 +101,7 @@ def test_every_feature_gives_numpys_answer(where, cases, strict, gpu):
     be = strict if where == "strict" else resolve("cupy")
     for name, (case, expected) in cases.items():
         if be is not strict or name not in ("study", "random numbers"):  # These go by backend name.
-            assert _selfcheck.agree(case(be), expected, be), name
+            assert _check_cases.agree(case(be), expected, be), name
 
 
 def test_scenarios_on_the_strict_device(strict, gpu):
@@ -124,7 +129,7 @@ def trace_the_core(methods=METHODS):
         cloud, out = stages.SortedCloud(pairs, be, 3), [to_z(p1, scale, be) for scale in SCALES]
         requests = [Settings(method, 0.05, 0.1, 0.5) for method in methods]
         for (fit, view), settings in zip(
-            decide(cloud, _options.grids(5, None, be), requests), requests, strict=True
+            decide(cloud, options.grids(5, None, be), requests), requests, strict=True
         ):
             z = project(pairs.z1, pairs.z2, fit.cos, fit.sin)
             s = estimates.cut_of(p1, be.sort(z), pairs.m, be)
@@ -134,14 +139,16 @@ def trace_the_core(methods=METHODS):
                 q_values(z, fit.rejected, 0.05, lambda _, x=false: x, be),
             ]
         for p in (
-            competitors.weighted_pvalues(p1, p2, 2, be),
-            competitors.filtered_pvalues(p1, p2, 0.5, be),
+            _definitions.weighted_pvalues(p1, p2, 2, be),
+            _definitions.filtered_pvalues(p1, p2, 0.5, be),
         ):
-            out.append(competitors.LinearStepUp(p, be, adaptive=True).rejected(0.05))
+            out.append(LinearStepUp(p, be, adaptive=True).rejected(0.05))
         hood = Neighbourhood(np.ones((4, 4, 4), bool), np.eye(3, dtype=int), be)
-        fit = voxels.signed_rule(p2, voxels.neighbour_prior(p2, hood, "median", be), 0.05, True, be)
-        out += [voxels.voxel_q_values(fit, 0.05, True, be), ranks.rank_pvalues(p1, be)]
-        out += [distributions.f_to_z(p1, 2, 9, be), competitors.mean_filtered(p2, be)]
+        fit = _single_map.signed_rule(
+            p2, _single_map.neighbour_prior(p2, hood, "median", be), 0.05, True, be
+        )
+        out += [_single_map.voxel_q_values(fit, 0.05, True, be), ranks.rank_pvalues(p1, be)]
+        out += [distributions.f_to_z(p1, 2, 9, be), _definitions.mean_filtered(p2, be)]
         return out + [
             scenario.generate(draws(be, 0, "", range(2))).p1 for scenario in SCENARIOS[2:]
         ]
@@ -178,7 +185,7 @@ def synchronising_calls(source):
 
 
 def test_no_synchronising_call_in_the_core():
-    files = [*PACKAGE.glob("core/*.py"), PACKAGE / "backend/random.py"]
+    files = [*PACKAGE.glob("_method/**/*.py"), PACKAGE / "_backend/random.py"]
     files += [PACKAGE / f"study/_{name}.py" for name in ("scenarios", "maps", "procedures")]
     assert len(files) > 15
     assert {
@@ -192,7 +199,7 @@ def test_no_synchronising_call_in_the_core():
 
 def exercise(machine):
     be = resolve("cupy")
-    for case in _selfcheck.cases(2, 600).values():
+    for case in _check_cases.cases(2, 600).values():
         case(be)
     study.run(SCENARIOS, PROCEDURES, 2, backend="cupy")
     study.run(SCENARIOS[-1], "map", 2, backend="cupy")
@@ -334,7 +341,7 @@ def test_one_row_that_cannot_fit(gpu):
 
 
 def test_long_rows_are_sorted_one_by_one(gpu, monkeypatch):
-    monkeypatch.setattr(_cupy, "LONG_ROW", 2000)
+    monkeypatch.setattr(cupy_backend, "LONG_ROW", 2000)
     sim_fdr(*example((3, 2000)), method="parametric", thetas=4, backend="cupy")
     assert [shape for shape in gpu.sorts if shape[-1] == 2000] == [(2000,)] * 3 * (4 + 2)
     gpu.sorts.clear()
@@ -362,12 +369,12 @@ def test_every_line_of_the_adapter_runs(gpu, monkeypatch):
     seen, tracer = set(), sys.gettrace()
 
     def trace(frame, event, _):
-        if frame.f_code.co_filename == _cupy.__file__:
+        if frame.f_code.co_filename == cupy_backend.__file__:
             seen.add(frame.f_lineno)
             return trace
         return None
 
-    monkeypatch.setattr(_cupy, "LONG_ROW", 2000)
+    monkeypatch.setattr(cupy_backend, "LONG_ROW", 2000)
     sys.settrace(trace)
     try:
         be = resolve("auto")
@@ -385,7 +392,9 @@ def test_every_line_of_the_adapter_runs(gpu, monkeypatch):
     finally:
         sys.settrace(tracer)
     functions = [
-        n for n in ast.walk(ast.parse(inspect.getsource(_cupy))) if isinstance(n, ast.FunctionDef)
+        n
+        for n in ast.walk(ast.parse(inspect.getsource(cupy_backend)))
+        if isinstance(n, ast.FunctionDef)
     ]
     lines = {
         n.lineno for f in functions for n in ast.walk(f) if isinstance(n, ast.stmt) and n is not f
@@ -432,11 +441,11 @@ def test_a_planted_fault_is_caught(check, fault, strict, gpu, monkeypatch):
 
 
 def test_check_command_passes_and_fails(cli, gpu, monkeypatch):
-    from simgpu.cli import check
+    from simgpu.cli import _check as check
 
     monkeypatch.setattr(check, "_SHAPE", (2, 500))
-    cases = {k: v for k, v in _selfcheck.cases(2, 500).items() if k != "long rows"}
-    monkeypatch.setattr(_selfcheck, "cases", lambda *_: cases)
+    cases = {k: v for k, v in _check_cases.cases(2, 500).items() if k != "long rows"}
+    monkeypatch.setattr(_check_cases, "cases", lambda *_: cases)
     status, out, _ = cli("check", "--backend", "cupy")
     assert (status, "stand-in" in out, "MISMATCH" in out) == (0, True, False)
     assert cli("check")[0] == 0

@@ -19,8 +19,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
-from simgpu.backend import NUMPY
-from simgpu.fused.normal import compiled_p_to_z, p_to_z
+from simgpu._backend import NUMPY
+from simgpu._engines.cpu.normal import compiled_p_to_z, p_to_z
 
 P_VALUES = st.one_of(
     st.floats(0, 1),
@@ -90,7 +90,7 @@ def test_engines_agree_to_the_bit(kind, method, m, alpha, thetas):
 @pytest.mark.parametrize("method", METHODS)
 def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
     """Each round of the fixed point drops one value here, far more often than it may."""
-    from simgpu.fused import cloud
+    from simgpu._engines.cpu import cloud
 
     m = 8000
     if method == "parametric":

@@ -12,8 +12,8 @@ from helpers import ENGINES, METHODS, PAPER_METHODS, assert_same, example, fit, 
 from scipy.special import log_ndtr, ndtr, ndtri, ndtri_exp
 
 import simgpu
-from simgpu.backend import NUMPY
-from simgpu.core.scales import to_z
+from simgpu._backend import NUMPY
+from simgpu._method.scales import to_z
 
 everywhere = pytest.mark.parametrize(
     ("method", "engine"), [(m, e) for m in METHODS for e in ENGINES]

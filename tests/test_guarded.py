@@ -14,9 +14,9 @@ from test_exactness import LEVELS, PAIRS
 
 import simgpu
 from simgpu import study
-from simgpu.backend import NUMPY
-from simgpu.core import blind
-from simgpu.core.scales import pair_up
+from simgpu._backend import NUMPY
+from simgpu._method.guarded import mixture
+from simgpu._method.scales import pair_up
 from simgpu.study import Example1, Example2, RankedTable
 
 
@@ -75,7 +75,7 @@ def test_the_direction_is_blind_to_flips():
     """This is what the proof rests on. Values on the edges of bins and on the axes are included."""
     z1, z2 = (ndtri(p).round(1) for p in example((3, 2000)))
     flips = np.random.default_rng(0).choice([-1, 1], z1.shape)
-    a, b = (blind.folded_histogram(pair_up(s * z1, s * z2, NUMPY), NUMPY) for s in (1, flips))
+    a, b = (mixture.folded_histogram(pair_up(s * z1, s * z2, NUMPY), NUMPY) for s in (1, flips))
     np.testing.assert_array_equal(a, b)
     assert a.sum() == z1.size
 

@@ -16,9 +16,9 @@ from scipy import ndimage, special, stats
 
 import simgpu
 from simgpu import neuro, study
-from simgpu.backend import NUMPY
-from simgpu.core.distributions import f_to_z, t_to_z
-from simgpu.core.neighbours import Neighbourhood
+from simgpu._backend import NUMPY
+from simgpu._method.distributions import f_to_z, t_to_z
+from simgpu._method.neighbours import Neighbourhood
 from simgpu.neuro import _grid
 
 AFFINE = np.array([[-2.0, 0, 0, 30], [0, 2, 0.1, -20], [0, 0, 3, -10], [0, 0, 0, 1]])

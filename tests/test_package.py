@@ -13,9 +13,8 @@ PACKAGE = Path(simgpu.__file__).parent
 
 # From the bottom up. A module may import its own part and earlier ones.
 ORDER = """
-__version__ _errors _checks _files _threads backend core fused _inputs _options _engines
-_diagnostics _summary _result _fit sim_fdr baselines priors theory datasets neuro study plot
-_selfcheck _tabular _paper cli __main__ __init__
+__version__ _util _backend _method _engines _api sim_fdr covariate_fdr baselines priors theory
+datasets neuro study plot _tables _paper cli __main__ __init__
 """.split()  # noqa: SIM905
 
 
@@ -33,8 +32,8 @@ def test_imports_point_one_way():
         for top, *rest in imports(path):
             if top == "simgpu" and rest:
                 assert ORDER.index(rest[0]) <= ORDER.index(part), (path, rest)
-            assert top not in ("cupy", "cupyx", "jax") or part == "backend", path
-            assert top != "numba" or part == "fused", path
+            assert top not in ("cupy", "cupyx", "jax") or part == "_backend", path
+            assert top != "numba" or part == "_engines", path
 
 
 def test_help_loads_nothing_heavy():

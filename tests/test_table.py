@@ -15,7 +15,7 @@ import pytest
 from helpers import example, python
 
 import simgpu
-from simgpu._tabular import lines, read
+from simgpu._tables import lines, read
 
 P1, P2 = (np.array([float(f"{x:.6g}") for x in p]) for p in example(300, pi0=0.6, mu=(3, 3.5)))
 P2[7] = np.nan

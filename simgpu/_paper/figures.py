@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 from scipy.special import ndtr, ndtri
 
 from simgpu import plot, sim_fdr, theory
+from simgpu._backend import HostArray, resolve
 from simgpu._paper.tables import PAPER_METHODS, Effort
-from simgpu.backend import HostArray, resolve
 from simgpu.plot._style import angle_axis, page
 from simgpu.study import Example1, Example2, Example4, Scenario, Sim
 from simgpu.study._blocks import generate

@@ -9,8 +9,8 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from simgpu._errors import BackendError, SimWarning
-from simgpu.cli.arguments import build_parser
+from simgpu._util.errors import BackendError, SimWarning
+from simgpu.cli._arguments import build_parser
 
 __all__ = ["main"]
 
@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", SimWarning)  # Each command prints its diagnostics.
-            status: int = importlib.import_module(f"simgpu.cli.{options.command}").run(options)
+            status: int = importlib.import_module(f"simgpu.cli._{options.command}").run(options)
             sys.stdout.flush()
             return status
     except BrokenPipeError:

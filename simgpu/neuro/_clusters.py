@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,22 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _checks
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
+from simgpu._util import checks
 
 MAX_NEIGHBOURS = 2_000
 
 
 def steps(neighbours: Any, radius: Any, axes: HostArray) -> HostArray:
     """Index steps to the neighbours. Column i of ``axes`` is one step along axis i, in mm."""
-    _checks.choice("neighbours", neighbours, (6, 18, 26))
+    checks.choice("neighbours", neighbours, (6, 18, 26))
     if radius is None:
         cube = np.array(list(itertools.product((-1, 0, 1), repeat=3)))
         moved = np.abs(cube).sum(axis=1)
         return np.asarray(cube[(moved > 0) & (moved <= {6: 1, 18: 2, 26: 3}[neighbours])])
     if neighbours != 6:
         raise ValueError("Pass neighbours or radius, not both.")
-    limit = _checks.positive("radius", radius) * (1 + 1e-5)  # Headers hold voxel sizes in float32.
+    limit = checks.positive("radius", radius) * (1 + 1e-5)  # Headers hold voxel sizes in float32.
     if 4.19 * limit**3 > MAX_NEIGHBOURS * abs(np.linalg.det(axes)):
         raise ValueError(
             f"radius={radius:g} mm holds more than the limit of {MAX_NEIGHBOURS:,} voxels."

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simgpu import __version__
-from simgpu._errors import SimWarning
-from simgpu._files import PathLike, atomic, refuse_overwrite
-from simgpu.backend import Array, HostArray
+from simgpu._backend import Array, HostArray
+from simgpu._util.errors import SimWarning
+from simgpu._util.files import PathLike, atomic, refuse_overwrite
 from simgpu.neuro import _clusters, _nifti, _picture
 from simgpu.neuro._statistics import KINDS, Statistic
 from simgpu.neuro._volumes import VolumeResult, threshold_volume

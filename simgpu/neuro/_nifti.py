@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._errors import require
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
+from simgpu._util.errors import require
 from simgpu.neuro._statistics import DF_COUNT, KINDS, kind_of
 
 #: The most voxels, over all volumes, that a header may declare.

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._errors import require
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
+from simgpu._util.errors import require
 from simgpu.neuro import _nifti
 
 

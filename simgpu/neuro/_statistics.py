@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _checks
-from simgpu.backend import Array, Backend
-from simgpu.core.distributions import f_to_z, t_to_z
-from simgpu.core.scales import Z_OF_ZERO, clamp, to_z
+from simgpu._backend import Array, Backend
+from simgpu._method.distributions import f_to_z, t_to_z
+from simgpu._method.scales import Z_OF_ZERO, clamp, to_z
+from simgpu._util import checks
 
 TAILS = ("two", "positive", "negative")
 
@@ -31,7 +31,7 @@ DF_COUNT = {"t": 1, "F": 2}
 
 def kind_of(stat: Any) -> str:
     spelt = stat.lower().replace(" ", "").replace("−", "-") if isinstance(stat, str) else None
-    _checks.choice("stat", _SPELLINGS.get(spelt or "", stat), tuple(KINDS))
+    checks.choice("stat", _SPELLINGS.get(spelt or "", stat), tuple(KINDS))
     return _SPELLINGS[spelt or ""]
 
 
@@ -44,10 +44,8 @@ class Statistic:
     @classmethod
     def checked(cls, stat: Any, df: Any, tail: Any) -> "Statistic":
         kind = kind_of(stat)
-        _checks.choice("tail", tail, TAILS)
-        given = (
-            () if df is None else tuple(_checks.positive("df", x) for x in np.ravel(df).tolist())
-        )
+        checks.choice("tail", tail, TAILS)
+        given = () if df is None else tuple(checks.positive("df", x) for x in np.ravel(df).tolist())
         if len(given) != DF_COUNT.get(kind, 0):
             need = {"t": "df=N (--df N)", "F": "df=(N1, N2) (--df N1 N2)"}.get(kind)
             raise ValueError(

@@ -9,15 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _checks
-from simgpu._errors import SimWarning
-from simgpu._fit import sim_fdr
-from simgpu._inputs import as_numbers
-from simgpu.backend import NUMPY, Array, Backend, HostArray, resolve
-from simgpu.backend.memory import by_rows
-from simgpu.core import voxels
-from simgpu.core.neighbours import SUMMARIES, Neighbourhood
-from simgpu.neuro import _grid
+from simgpu._api.inputs import as_numbers
+from simgpu._api.sim import sim_fdr
+from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
+from simgpu._backend.memory import by_rows
+from simgpu._method.neighbours import SUMMARIES, Neighbourhood
+from simgpu._util import checks
+from simgpu._util.errors import SimWarning
+from simgpu.neuro import _grid, _single_map
 from simgpu.neuro._statistics import KINDS, Statistic
 
 METHODS = ("signed", "paper")
@@ -116,8 +115,10 @@ def _check_range(values: Array, kind: str, be: Backend) -> None:
         raise ValueError("The map is NaN everywhere in the mask, so there is nothing to test.")
 
 
-def _signed_q(fit: voxels.VoxelFit, alpha: float, two: bool, be: Backend) -> Array:
-    return by_rows(be, lambda *x: voxels.voxel_q_values(voxels.VoxelFit(*x), alpha, two, be), *fit)
+def _signed_q(fit: _single_map.VoxelFit, alpha: float, two: bool, be: Backend) -> Array:
+    return by_rows(
+        be, lambda *x: _single_map.voxel_q_values(_single_map.VoxelFit(*x), alpha, two, be), *fit
+    )
 
 
 def _paper_recipe(
@@ -170,9 +171,9 @@ def threshold_volume(
     True
     """
     doubts: list[str] = []
-    alpha, statistic = _checks.level("alpha", alpha), Statistic.checked(stat, df, tail)
-    _checks.choice("summary", summary, SUMMARIES)
-    _checks.choice("method", method, METHODS)
+    alpha, statistic = checks.level("alpha", alpha), Statistic.checked(stat, df, tail)
+    checks.choice("summary", summary, SUMMARIES)
+    checks.choice("method", method, METHODS)
     sizes = np.asarray(voxel_size, float)
     steps = _grid.steps(neighbours, radius, sizes if sizes.ndim == 2 else np.eye(3) * sizes)
     be = resolve(backend, volume, prior)
@@ -195,10 +196,10 @@ def threshold_volume(
     if doubts := list(dict.fromkeys(doubts)):
         warnings.warn("\n".join(doubts), SimWarning, stacklevel=2)
 
-    def fit_rows(z: Array, given: Array | None = None) -> voxels.VoxelFit:
+    def fit_rows(z: Array, given: Array | None = None) -> _single_map.VoxelFit:
         if pooled and given is None:
-            given = voxels.neighbour_prior(z, hood, summary, be)
-        return voxels.signed_rule(z, given if pooled else None, alpha, two, be)
+            given = _single_map.neighbour_prior(z, hood, summary, be)
+        return _single_map.signed_rule(z, given if pooled else None, alpha, two, be)
 
     with be.scope():
         values = _in_mask(volume, where, be)

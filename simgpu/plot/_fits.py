@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from simgpu import _checks, _engines
-from simgpu._result import SimResult
-from simgpu.backend import NUMPY, HostArray
-from simgpu.core.competitors import LinearStepUp
-from simgpu.core.procedure import decide, pi0_estimates
-from simgpu.core.scales import CEILING
-from simgpu.core.stages import SortedCloud
+from simgpu import _engines
+from simgpu._api.sim_result import SimResult
+from simgpu._backend import NUMPY, HostArray
+from simgpu._method.scales import CEILING
+from simgpu._method.sim.procedure import decide, pi0_estimates
+from simgpu._method.stages import SortedCloud
+from simgpu._method.step_up import LinearStepUp
+from simgpu._util import checks
 from simgpu.plot._style import MUTED, OTHER, OURS, angle_axis, axes
 
 if TYPE_CHECKING:
@@ -164,7 +165,7 @@ def discoveries(
     ax, settings, pairs = axes(ax), result._settings, result._pairs
     top = min(max(0.2, result.alpha), 0.99)
     levels = [
-        _checks.level("alpha", a)
+        checks.level("alpha", a)
         for a in (np.linspace(0, top, 21)[1:] if alphas is None else alphas)
     ]
     own_prime = settings.alpha_prime != settings.alpha

@@ -3,7 +3,7 @@
 import itertools
 from typing import TYPE_CHECKING
 
-from simgpu import _checks
+from simgpu._util import checks
 from simgpu.plot._style import MUTED, axes
 
 if TYPE_CHECKING:
@@ -20,8 +20,8 @@ def study(
 
     There is a line for each procedure, and for each scenario or level that `x` does not separate.
     """
-    _checks.choice("y", y, [name for name in table if f"{name}_se" in table])
-    _checks.choice("x", x, list(table.columns))
+    checks.choice("y", y, [name for name in table if f"{name}_se" in table])
+    checks.choice("x", x, list(table.columns))
     ax, keys = axes(ax), ["procedure"] * (x != "procedure")
     for extra in ("alpha", "scenario"):
         labels = table[[*keys, x]].astype(str)

@@ -7,14 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simgpu import _checks, _engines, _options
-from simgpu._errors import SimWarning
-from simgpu._inputs import prepare
-from simgpu._threads import in_threads, thread_count
-from simgpu.backend import NUMPY, Array, Backend, HostArray, resolve
-from simgpu.backend.memory import budget, in_chunks, join
-from simgpu.backend.random import draws
-from simgpu.core.scales import SCALES
+from simgpu import _engines
+from simgpu._api import options
+from simgpu._api.inputs import prepare
+from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
+from simgpu._backend.memory import budget, in_chunks, join
+from simgpu._backend.random import draws
+from simgpu._method.scales import SCALES
+from simgpu._util import checks
+from simgpu._util.errors import SimWarning
+from simgpu._util.threads import in_threads, thread_count
 from simgpu.study import _maps, _scenarios
 from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim
 from simgpu.study._protocol import Sample, Scenario, name_of
@@ -52,7 +54,7 @@ class Job:
     def directions(self) -> int:
         """How many directions one replication is projected on, over all procedures and levels."""
         sims = filter(None, map(as_sim, self.procedures))
-        return len(self.alphas) * sum(len(_options.angles(sim.thetas)) for sim in sims)
+        return len(self.alphas) * sum(len(options.angles(sim.thetas)) for sim in sims)
 
     @property
     def row_bytes(self) -> int:
@@ -66,7 +68,7 @@ def generate(scenario: Scenario, seed: int, replications: range, be: Backend) ->
     shape, xp = (len(replications), scenario.m), be.xp
     if not isinstance(sample, Sample):
         raise ValueError(f"{name_of(scenario)}.generate must return a simgpu.study.Sample.")
-    _checks.choice("scale", sample.scale, SCALES)
+    checks.choice("scale", sample.scale, SCALES)
     inputs = prepare({"p1": sample.p1, "p2": sample.p2}, sample.scale, -1, be)
     signal = be.asarray(sample.signal, xp.bool)
     if inputs.layout.shape != shape or tuple(signal.shape) not in (shape, shape[1:], (1, shape[1])):

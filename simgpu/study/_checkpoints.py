@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from filelock import FileLock, Timeout
 
-from simgpu._files import PathLike, atomic
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
+from simgpu._util.files import PathLike, atomic
 
 FORMAT = 1
 MANIFEST = "study.json"

@@ -8,8 +8,8 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from simgpu import _checks
-from simgpu._files import PathLike
+from simgpu._util import checks
+from simgpu._util.files import PathLike
 from simgpu.study._maps import Balls
 from simgpu.study._procedures import Sim
 from simgpu.study._scenarios import Example1, Example2, Example3, Example4, RankedTable
@@ -44,7 +44,7 @@ def _fields(kind: Any) -> list[str]:
 
 def _scenarios(table: Any, where: str) -> list[Any]:
     every = dict.fromkeys(name for kind in _TYPES.values() for name in _fields(kind))
-    _checks.choice("type", _only(table, ["type", "vary", *every], where).get("type"), tuple(_TYPES))
+    checks.choice("type", _only(table, ["type", "vary", *every], where).get("type"), tuple(_TYPES))
     kind = _TYPES[table["type"]]
     fixed = _only(table, ["type", "vary", *_fields(kind)], where)
     del fixed["type"]

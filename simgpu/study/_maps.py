@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _checks
-from simgpu.backend import Array, Backend, HostArray
-from simgpu.backend.random import Draws
-from simgpu.core import voxels
-from simgpu.core.neighbours import Neighbourhood
+from simgpu._backend import Array, Backend, HostArray
+from simgpu._backend.random import Draws
+from simgpu._method.neighbours import Neighbourhood
+from simgpu._util import checks
+from simgpu.neuro import _single_map
 from simgpu.study._protocol import Sample
 from simgpu.study._scenarios import BuiltIn, finite
 
@@ -26,9 +26,9 @@ class MapSample(Sample):
     hood: Neighbourhood
     two_sided: bool
 
-    def threshold(self, alpha: float, be: Backend) -> voxels.VoxelFit:
-        prior = voxels.neighbour_prior(self.z, self.hood, "mean", be)
-        return voxels.signed_rule(self.z, prior, alpha, self.two_sided, be)
+    def threshold(self, alpha: float, be: Backend) -> _single_map.VoxelFit:
+        prior = _single_map.neighbour_prior(self.z, self.hood, "mean", be)
+        return _single_map.signed_rule(self.z, prior, alpha, self.two_sided, be)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,16 +50,16 @@ class Balls(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        size, radii = _checks.whole_number("size", self.size, 4), finite("radii", self.radii)
+        size, radii = checks.whole_number("size", self.size, 4), finite("radii", self.radii)
         if size > 512:
             raise ValueError(f"size={size} is too large; the limit is 512.")
         if radii.ndim != 1 or len(radii) > 8 or ((radii < 0) | (radii > size / 4)).any():
             raise ValueError(f"radii={self.radii!r} must list up to 8 radii from 0 to size / 4.")
-        finite("mean", _checks.number("mean", self.mean))
-        if not 0 <= _checks.number("fwhm", self.fwhm) <= size:
+        finite("mean", checks.number("mean", self.mean))
+        if not 0 <= checks.number("fwhm", self.fwhm) <= size:
             raise ValueError(f"fwhm={self.fwhm!r} must lie between 0 and size.")
-        _checks.choice("tail", self.tail, ("two", "positive"))
-        _checks.choice("both_signs", self.both_signs, (False, True))
+        checks.choice("tail", self.tail, ("two", "positive"))
+        checks.choice("both_signs", self.both_signs, (False, True))
 
     @property
     def m(self) -> int:

@@ -6,14 +6,16 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from simgpu import _checks, _options
+from simgpu._api import options
+from simgpu._backend import Array
 from simgpu._engines import Engine
-from simgpu.backend import Array
-from simgpu.core import competitors
-from simgpu.core.decision import METHODS, Settings
-from simgpu.core.procedure import decide
-from simgpu.core.scales import pair_up
-from simgpu.core.stages import Cloud
+from simgpu._method.decision import METHODS, Settings
+from simgpu._method.scales import pair_up
+from simgpu._method.sim.procedure import decide
+from simgpu._method.stages import Cloud
+from simgpu._method.step_up import LinearStepUp
+from simgpu._util import checks
+from simgpu.baselines import _definitions
 from simgpu.study._maps import MapSample
 from simgpu.study._protocol import Sample, name_of, plain
 
@@ -34,15 +36,15 @@ class Sim:
 
     def __post_init__(self) -> None:
         self._settings(0.05)
-        angles = _options.angles(self.thetas)
-        _options.lambda_grid(self.lambdas)
+        angles = options.angles(self.thetas)
+        options.lambda_grid(self.lambdas)
         object.__setattr__(
             self, "thetas", self.thetas if type(self.thetas) is int else plain(angles)
         )
         object.__setattr__(self, "lambdas", plain(self.lambdas))
 
     def _settings(self, alpha: float) -> Settings:
-        return _options.settings(self.method, alpha, self.alpha_prime, self.c)
+        return options.settings(self.method, alpha, self.alpha_prime, self.c)
 
 
 Procedure = str | Sim | Callable[[Array, Array, float], Any]
@@ -50,7 +52,7 @@ Procedure = str | Sim | Callable[[Array, Array, float], Any]
 
 def checked(procedure: Any) -> Procedure:
     if not isinstance(procedure, Sim) and not callable(procedure):
-        _checks.choice("procedure", procedure, NAMES)
+        checks.choice("procedure", procedure, NAMES)
     checked: Procedure = procedure
     return checked
 
@@ -103,7 +105,7 @@ class Batch:
         self, cloud: Cloud, sims: Sequence[Sim], alphas: Sequence[float]
     ) -> Iterator[Outcome]:
         """For procedures with the same grids, so that one scan serves them at every level."""
-        grids = _options.grids(sims[0].thetas, sims[0].lambdas, self._be)
+        grids = options.grids(sims[0].thetas, sims[0].lambdas, self._be)
         requests = [sim._settings(alpha) for sim in sims for alpha in alphas]
         for fit, _ in decide(cloud, grids, requests):
             yield Outcome(fit.rejected, fit.theta, fit.pi0)
@@ -125,7 +127,7 @@ class Batch:
         if callable(procedure):
             yield from (self._own(procedure, alpha) for alpha in alphas)
         elif procedure == "mean_filter":
-            z = self._engine.to_z(competitors.mean_filtered(self.p2, be), "p")
+            z = self._engine.to_z(_definitions.mean_filtered(self.p2, be), "p")
             alone = Sim("nonparametric", thetas=[math.pi / 2])
             yield from (
                 x._replace(theta=None) for x in self._sims(self._cloud_of(z, z), [alone], alphas)
@@ -137,10 +139,10 @@ class Batch:
         else:
             p = self.p2
             if procedure == "weighted_bh":
-                p = competitors.weighted_pvalues(self.p1, p, 2.0, be)
+                p = _definitions.weighted_pvalues(self.p1, p, 2.0, be)
             elif procedure == "two_stage":
-                p = competitors.filtered_pvalues(self.p1, p, 0.5, be)
-            rule = competitors.LinearStepUp(p, be, adaptive=procedure == "storey")
+                p = _definitions.filtered_pvalues(self.p1, p, 0.5, be)
+            rule = LinearStepUp(p, be, adaptive=procedure == "storey")
             pi0 = rule.pi0 if procedure == "storey" else None
             yield from (Outcome(rule.rejected(alpha), pi0=pi0) for alpha in alphas)
 

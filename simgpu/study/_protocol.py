@@ -6,8 +6,8 @@ import numbers
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Protocol
 
-from simgpu.backend import Array
-from simgpu.backend.random import Draws
+from simgpu._backend import Array
+from simgpu._backend.random import Draws
 
 
 @dataclass(frozen=True, eq=False)

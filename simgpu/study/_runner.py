@@ -11,9 +11,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from simgpu import _checks, _engines
-from simgpu._files import PathLike
-from simgpu.backend import BACKENDS, HostArray, resolve
+from simgpu import _engines
+from simgpu._backend import BACKENDS, HostArray, resolve
+from simgpu._util import checks
+from simgpu._util.files import PathLike
 from simgpu.study import _checkpoints, _procedures, _tables
 from simgpu.study._blocks import Job, block_size, generate, run_block
 from simgpu.study._checkpoints import Checkpoints
@@ -49,7 +50,7 @@ def _check_scenario(scenario: Any, procedures: Iterable[Any]) -> None:
             f"{scenario!r} is not a scenario. Pass one such as simgpu.study.Example1(), or an "
             "object with m and generate(draws)."
         )
-    _checks.whole_number("m", scenario.m, 1)
+    checks.whole_number("m", scenario.m, 1)
     if "map" in procedures and not isinstance(scenario, Balls):
         raise ValueError(f'The procedure "map" needs a Balls scenario, not {name_of(scenario)}.')
 
@@ -114,7 +115,7 @@ def _backend_name(backend: str | None, client: Any) -> str:
     """With a cluster it is the workers that need the device, and not this machine."""
     if client is None or backend is None:
         return resolve(backend).name
-    _checks.choice("backend", backend, BACKENDS)
+    checks.choice("backend", backend, BACKENDS)
     return str(client.submit(lambda: resolve(backend).name, pure=False).result())
 
 
@@ -186,18 +187,18 @@ def run(
     chosen = tuple(map(_procedures.checked, by_name.values()))
     for scenario in named.values():
         _check_scenario(scenario, chosen)
-    levels = tuple(_checks.level("alpha", alpha) for alpha in np.ravel(alphas).tolist())
+    levels = tuple(checks.level("alpha", alpha) for alpha in np.ravel(alphas).tolist())
     if not chosen or not levels or len(set(levels)) < len(levels):
         raise ValueError("There must be a procedure and a level, and no level twice in alphas.")
     seed, replications = (
-        _checks.whole_number("seed", seed, 0),
-        _checks.whole_number("replications", replications, 1),
+        checks.whole_number("seed", seed, 0),
+        checks.whole_number("replications", replications, 1),
     )
     if replications > MAX_REPLICATIONS:
         raise ValueError(
             f"replications={replications:,} is too many; the limit is {MAX_REPLICATIONS:,}."
         )
-    limit = None if max_memory is None else _checks.whole_number("max_memory", max_memory, 1)
+    limit = None if max_memory is None else checks.whole_number("max_memory", max_memory, 1)
 
     where = _backend_name(backend, client)
     jobs = [
@@ -242,10 +243,10 @@ def replicate(
     ((100,), 'z')
     """
     _check_scenario(scenario, ())
-    number, be = _checks.whole_number("replication", replication, 0), resolve(backend)
+    number, be = checks.whole_number("replication", replication, 0), resolve(backend)
     with be.scope():
         sample = generate(
-            scenario, _checks.whole_number("seed", seed, 0), range(number, number + 1), be
+            scenario, checks.whole_number("seed", seed, 0), range(number, number + 1), be
         )
         p1, p2, signal, near = (
             None if x is None else be.xp.reshape(x, (-1,))

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _checks
-from simgpu._inputs import MAX_HYPOTHESES, host_numbers
-from simgpu.backend import Array, HostArray
-from simgpu.backend.random import Draws
-from simgpu.core import distributions
-from simgpu.core.neighbours import along_sequence
-from simgpu.core.ranks import rank_pvalues
+from simgpu._api.inputs import MAX_HYPOTHESES, host_numbers
+from simgpu._backend import Array, HostArray
+from simgpu._backend.random import Draws
+from simgpu._method import distributions
+from simgpu._method.neighbours import along_sequence
+from simgpu._method.ranks import rank_pvalues
+from simgpu._util import checks
 from simgpu.study._protocol import Sample, plain
 
 
@@ -31,9 +31,9 @@ class _Table(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if _checks.whole_number("m", self.m, 1) > MAX_HYPOTHESES:
+        if checks.whole_number("m", self.m, 1) > MAX_HYPOTHESES:
             raise ValueError(f"m={self.m:,} is too large; the limit is {MAX_HYPOTHESES:,}.")
-        if not 0 <= _checks.number("pi0", pi0 := getattr(self, "pi0", 1)) <= 1:
+        if not 0 <= checks.number("pi0", pi0 := getattr(self, "pi0", 1)) <= 1:
             raise ValueError(f"pi0={pi0!r} must lie in [0, 1].")
 
     def _signal(self, pi0: float, draws: Draws) -> Array:
@@ -90,9 +90,9 @@ class Example1(_Table):
         if mu.ndim not in (1, 2) or mu.shape[-1] != 2:
             raise ValueError(f"mu={self.mu!r} must be a pair (prior, primary), or a list of pairs.")
         _shares(self.weights, mu.size // 2)
-        _checks.correlation("rho", self.rho)
-        _checks.correlation("rho_signal", self.rho_signal or 0.0)
-        _checks.positive("contamination", self.contamination or 1.0)
+        checks.correlation("rho", self.rho)
+        checks.correlation("rho_signal", self.rho_signal or 0.0)
+        checks.positive("contamination", self.contamination or 1.0)
 
     def _statistics(self, draws: Draws, df: float | None) -> tuple[Array, Array, Array]:
         xp, signal = draws.xp, self._signal(self.pi0, draws)
@@ -124,7 +124,7 @@ class Example2(Example1):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.positive("df", self.df)
+        checks.positive("df", self.df)
 
     def generate(self, draws: Draws) -> Sample:
         *t, signal = self._statistics(draws, float(self.df))
@@ -164,8 +164,8 @@ class Example4(_Table):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        finite("effect", _checks.number("effect", self.effect))
-        _checks.whole_number("n", self.n, 2)
+        finite("effect", checks.number("effect", self.effect))
+        checks.whole_number("n", self.n, 2)
 
     def generate(self, draws: Draws) -> Sample:
         be, df, signal = draws._be, 2.0 * self.n - 2, self._signal(self.pi0, draws)
@@ -194,8 +194,8 @@ class RankedTable(_Table):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        _checks.positive("effect", self.effect)
-        finite("prior", _checks.number("prior", self.prior))
+        checks.positive("effect", self.effect)
+        finite("prior", checks.number("prior", self.prior))
 
     def generate(self, draws: Draws) -> Sample:
         be, xp, signal = draws._be, draws.xp, self._signal(self.pi0, draws)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from simgpu.backend import HostArray
+from simgpu._backend import HostArray
 from simgpu.study._blocks import MEASURES
 
 if TYPE_CHECKING:

@@ -1,0 +1,1 @@
+"""`sim_fdr` and `covariate_fdr`: their inputs, options, results and diagnostics."""

@@ -1,0 +1,124 @@
+"""`sim_fdr`: validate, pick an engine, run the procedure and assemble the answer."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from simgpu import _engines
+from simgpu._api import diagnostics, options
+from simgpu._api.inputs import prepare
+from simgpu._api.sim_result import SimResult
+from simgpu._backend import Array, HostArray
+from simgpu._backend.memory import budget, in_chunks, join
+from simgpu._method import evidence
+from simgpu._method.decision import Decision
+from simgpu._method.scales import SCALES, Pairs, pair_up
+from simgpu._method.sim.procedure import decide
+from simgpu._util.checks import choice, whole_number
+from simgpu._util.errors import SimWarning
+
+
+def sim_fdr(
+    p1: Any,
+    p2: Any,
+    alpha: float = 0.05,
+    *,
+    method: str = "guarded",
+    thetas: int | float | Sequence[float] | HostArray = 101,
+    alpha_prime: float | None = None,
+    lambdas: Sequence[float] | HostArray | None = None,
+    c: float = 0.0,
+    scale: str = "p",
+    axis: int = -1,
+    backend: str | None = None,
+    engine: str = "auto",
+    max_memory: int | None = None,
+) -> SimResult:
+    """Control the false discovery rate with a preliminary and a primary p-value per hypothesis.
+
+    The null hypothesis is that **both** p-values are null. A hypothesis with a tiny `p1` and an
+    unremarkable `p2` can therefore be rejected.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out; NaN in
+        `p1` alone counts as 0.5. Axes other than `axis` are a batch of separate problems.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    method : {"guarded", "parametric", "nonparametric"}
+        The default holds its level however few signals there are. The others are methods I and II
+        of Du and Zhang (2014), which need hundreds of discoveries to hold theirs.
+    thetas : int or array_like
+        A number of equally spaced directions in [0, π/2], or the angles in radians. 0 is `p1`
+        alone and π/2 is `p2` alone. One angle fixes the direction.
+    alpha_prime : float, optional
+        The level at which directions are compared. Defaults to `alpha`.
+    lambdas : array_like, optional
+        Increasing candidates in [0, 0.5] for the λ that estimates π0. Defaults to the paper's.
+    c : float
+        z-values above −c are taken as null when `sigma0` is estimated.
+    scale : {"p", "z", "neglog10"}
+        What both inputs hold. For "z", large positive values are evidence.
+    axis : int
+        The axis along which the hypotheses lie.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input. Only "auto" falls back, from CuPy to NumPy.
+    engine : {"auto", "array", "fused"}
+        "array" runs on any backend and "fused" is compiled for the CPU. Their answers are the same.
+    max_memory : int, optional
+        Bytes of working memory, besides the input and the result. The default fits the device.
+
+    Returns
+    -------
+    SimResult
+        Its arrays are on the backend that computed them.
+
+    Raises
+    ------
+    ValueError
+        For bad values or options, naming the value and its position.
+    BackendError
+        When the requested backend cannot run on this machine.
+
+    Warns
+    -----
+    SimWarning
+        Once, listing every reason found to doubt the answer.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> int(simgpu.sim_fdr(p1, data["pvalue"], method="parametric").n_rejected)
+    207
+    """
+    settings = options.settings(method, alpha, alpha_prime, c)
+    choice("scale", scale, SCALES)
+    limit = None if max_memory is None else whole_number("max_memory", max_memory, 1)
+    inputs = prepare({"p1": p1, "p2": p2}, scale, axis, backend)
+    be, (rows, size) = inputs.be, inputs.arrays[0].shape
+    grids = options.grids(thetas, lambdas, be)
+    directions = grids.directions.size
+    options.check_counts(rows, directions)
+    runner = _engines.Engine(_engines.choose(engine, be.name, rows * size * directions), be)
+    need = _engines.row_bytes(size, directions, method == "guarded")
+
+    def work(some: slice, allowed: int) -> tuple[Pairs, Decision, Array]:
+        z1, z2 = (runner.to_z(x[some, :], scale) for x in inputs.arrays)
+        pairs = pair_up(z1, z2, be, complete=inputs.complete)
+        del z1, z2
+        cloud = runner.cloud(pairs, allowed, inputs.complete, settings.alpha_prime)
+        decision, view = next(decide(cloud, grids, [settings]))
+        return pairs, decision, evidence.gather(cloud, view, decision)
+
+    with be.scope():
+        allowed = budget(be, limit, need, streaming=runner.name == "fused")
+        pairs, decision, table = join(be, in_chunks(be, work, rows, need, allowed))
+        doubts = diagnostics.judge(be.to_host(table), settings)
+    if doubts:
+        warnings.warn("\n".join(diagnostics.describe(doubts, rows)), SimWarning, stacklevel=2)
+    return SimResult(
+        be, inputs.layout, pairs, decision, grids, settings, runner.name, doubts, limit
+    )

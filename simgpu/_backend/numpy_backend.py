@@ -1,0 +1,141 @@
+"""NumPy on the host."""
+
+import math
+import os
+from typing import Any, Literal
+
+import numpy as np
+import scipy.special
+
+from simgpu._backend.base import Array, Backend, Columns, HostArray
+
+# A Python loop over rows beats whole-array tricks once rows are this long.
+_LONG_ROW = 256
+# From this length argsort waits on memory.
+_LONG_SORT = 2**18
+
+_PHYSICAL_MEMORY = (
+    os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+)
+
+
+class _Chosen(Columns):
+    def __init__(self, needed: HostArray) -> None:
+        self._shape, used = needed.shape, np.asarray(needed.any(axis=0))
+        used[0] = True  # Never empty.
+        self._where = np.flatnonzero(used)
+
+    def take(self, x: Array) -> Array:
+        return x.take(self._where, axis=-1)
+
+    def restore(self, x: Array, fill: float) -> Array:
+        out = np.full(self._shape, fill)
+        out[:, self._where] = x
+        return out
+
+
+class NumpyBackend(Backend):
+    cache_bytes = 2**23
+
+    def __init__(self) -> None:
+        # NumPy 2 is its own array API namespace, and wrappers would cost a small fit a tenth.
+        super().__init__("numpy", np, "cpu")
+        # glibc hands freed memory back to the kernel until it has seen one block this large freed.
+        # Until then every chunk's temporaries are paged in afresh, which adds half to a small fit.
+        np.empty(3 * 2**23, np.uint8)
+
+    def __reduce__(self) -> str:
+        return "NUMPY"
+
+    def describe(self) -> str:
+        return f"NumPy {np.__version__} on the CPU"
+
+    def capacity(self) -> float:
+        return _PHYSICAL_MEMORY
+
+    def asarray(self, values: Any, dtype: Any = None) -> Array:
+        return np.asarray(values, dtype=np.float64 if dtype is None else dtype)
+
+    def to_host(self, x: Array) -> HostArray:
+        return np.asarray(x)
+
+    def full(self, shape: tuple[int, ...], value: float) -> Array:
+        out = np.empty(shape)
+        out.fill(value)
+        return out
+
+    def special(self, name: str, *args: Any) -> Array:
+        return getattr(scipy.special, name)(*args)
+
+    def count(self, mask: Array) -> Array:
+        if mask.size == mask.shape[-1]:
+            return self.full(mask.shape[:-1], float(np.count_nonzero(mask)))
+        if mask.shape[-1] < 16 * _LONG_ROW:
+            return np.add.reduce(mask, axis=-1, dtype=np.float64)
+        rows = mask.reshape(-1, mask.shape[-1])
+        return np.array([np.count_nonzero(row) for row in rows], float).reshape(mask.shape[:-1])
+
+    def pick(self, x: Array, position: Array) -> Array:
+        index = position.astype(np.intp)
+        if x.size == x.shape[-1]:
+            return x.reshape(-1).take(index, mode="clip")
+        starts = np.arange(0, x.size, x.shape[-1]).reshape(*x.shape[:-1], 1)
+        return x.reshape(-1).take(np.clip(index, 0, x.shape[-1] - 1, out=index) + starts)
+
+    def lookup(self, table: Array, position: Array) -> Array:
+        return table.take(position.astype(np.intp, copy=False))
+
+    def sum_of_squares(self, x: Array) -> Array:
+        return np.einsum("...i,...i->...", x, x)
+
+    def columns(self, needed: Array) -> Columns:
+        return _Chosen(needed)
+
+    def last_true(self, mask: Array) -> Array:
+        if mask.shape[-1] < _LONG_ROW:
+            return super().last_true(mask)
+        found = [row.tobytes().rfind(1) + 1 for row in mask.reshape(-1, mask.shape[-1])]
+        return np.array(found, float).reshape(mask.shape[:-1])
+
+    def argsort(self, x: Array) -> Array:
+        if x.shape[-1] < _LONG_SORT or x.dtype != np.float64:
+            return super().argsort(x)
+        # Sorting is several times quicker than argsort, so each value carries its position in its
+        # last bits. The few that this puts out of order take a merge sort next to no time.
+        low = (1 << x.shape[-1].bit_length()) - 1
+        bits = x.view(np.int64)
+        order = bits >> 63
+        order &= 2**63 - 1
+        order ^= bits  # Now ordered as the floats are.
+        order &= ~low
+        order |= np.arange(x.shape[-1])
+        order.sort(axis=-1)
+        order &= low
+        mend = np.take_along_axis(x, order, axis=-1).argsort(axis=-1, stable=True)
+        return np.take_along_axis(order, mend, axis=-1)
+
+    def unsort(self, x: Array, order: Array) -> Array:
+        out = np.empty_like(x)
+        np.put_along_axis(out, order, x, axis=-1)
+        return out
+
+    def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
+        if ordered.shape[-1] * values.shape[-1] < 4 * _LONG_ROW:
+            return super().search(ordered, values, side)
+        found = np.empty(values.shape)
+        for out, row, wanted in zip(found, ordered, values, strict=True):
+            out[:] = row.searchsorted(wanted, side)
+        return found
+
+    def tally(self, cells: Array, size: int) -> Array:
+        rows, width = cells.shape[0], size + 1
+        index = cells.astype(np.intp)
+        index += np.arange(0, rows * width, width)[:, None]
+        counts = np.bincount(index.ravel(), minlength=rows * width)
+        return counts.reshape(rows, width)[:, :size].astype(np.float64)
+
+    def suffix_min(self, x: Array) -> Array:
+        return np.minimum.accumulate(x[:, ::-1], axis=-1)[:, ::-1]
+
+
+NUMPY = NumpyBackend()

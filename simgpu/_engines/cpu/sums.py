@@ -1,0 +1,165 @@
+"""Counts and sums over half-planes: what the null estimates and π0 are made of."""
+
+import math
+
+import numpy as np
+
+from simgpu._backend import HostArray
+from simgpu._engines.cpu.grid import Grid, block_of, run_of, window
+from simgpu._engines.cpu.jit import helper, kernel, summing
+from simgpu._method.scales import CEILING
+from simgpu._method.sim.null import SPLIT
+
+#: Rows are cut into pieces of this length for the passes that read every pair.
+PIECE = 2**16
+
+
+@kernel
+def ranks(
+    start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, cuts: HostArray,
+    out: HostArray,
+) -> None:  # fmt: skip
+    """out[0] = #{z ≤ cut} and out[1] = #{z < cut}. Each job is an entry of (batch, blocks, n)."""
+    values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
+    for job in range(start, stop):
+        b, block, j = job // width // blocks, job // width % blocks, job % width
+        cut, d = min(max(cuts[b, j], -CEILING), CEILING), min(j, cos.shape[1] - 1)
+        below, n = window(block_of(grid, b, block, blocks), cos[b, d], sin[b, d], cut, cut, values)
+        up_to, under = below, below
+        for i in range(n):
+            up_to += values[i] <= cut
+            under += values[i] < cut
+        out[0, b, block, j], out[1, b, block, j] = up_to, under
+
+
+@helper
+def _suffix_sums(row: Grid, out: HostArray) -> None:
+    """Σ x, y, x², xy, y² from each cell to the end of its strip."""
+    cells = row.edges.shape[1] - 1
+    for strip in range(row.edges.shape[0]):
+        sx = sy = sxx = sxy = syy = 0.0
+        at = np.int64(row.edges[strip, cells])
+        for cell in range(cells, -1, -1):
+            while at > row.edges[strip, cell]:
+                at -= 1
+                x, y = row.x[np.uint64(at)], row.y[np.uint64(at)]
+                sx, sy, sxx, sxy, syy = sx + x, sy + y, sxx + x * x, sxy + x * y, syy + y * y
+            sums = out[strip, cell]
+            sums[0], sums[1], sums[2], sums[3], sums[4] = sx, sy, sxx, sxy, syy
+
+
+@helper
+def _above(
+    row: Grid, sums: HostArray, cos: float, sin: float, cut: float, values: HostArray
+) -> tuple[float, float, float]:
+    """The number, sum and sum of squares of the z(θ) that exceed the cut."""
+    count, total, squares = 0.0, 0.0, 0.0
+    for strip in range(row.edges.shape[0]):
+        last = run_of(row, strip, cos, sin, cut, cut)[1]
+        s = sums[strip, last]
+        count += row.edges[strip, -1] - row.edges[strip, last]
+        total += cos * s[0] + sin * s[1]
+        squares += cos * cos * s[2] + 2 * cos * sin * s[3] + sin * sin * s[4]
+    n = window(row, cos, sin, cut, cut, values)[1]
+    more, rest, rest_squared = _sum_above(values, n, cut)
+    return count + more, total + rest, squares + rest_squared
+
+
+@summing
+def _sum_above(values: HostArray, n: int, cut: float) -> tuple[int, float, float]:
+    count, total, squares = 0, 0.0, 0.0
+    for i in range(n):
+        kept = values[i] if values[i] > cut else 0.0
+        count += values[i] > cut
+        total += kept
+        squares += kept * kept
+    return count, total, squares
+
+
+@kernel
+def moments(
+    start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, c: float, out: HostArray
+) -> None:
+    """The reflected sample's size, sum and sum of squares. Jobs are as in `ranks`."""
+    values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
+    sums = np.empty((grid.edges.shape[1] // blocks, grid.edges.shape[2], 5))
+    for job in range(start, stop):
+        b, block, d = job // width // blocks, job // width % blocks, job % width
+        row = block_of(grid, b, block, blocks)
+        if job == start or d == 0:
+            _suffix_sums(row, sums)
+        kept = _above(row, sums, cos[b, d], sin[b, d], -c, values)
+        reflected = kept
+        if c > 0:
+            reflected = _above(row, sums, cos[b, d], sin[b, d], np.nextafter(c, 0.0), values)
+        out[0, b, block, d] = kept[0] + reflected[0]
+        out[1, b, block, d] = kept[1] - reflected[1]
+        out[2, b, block, d] = kept[2] + reflected[2]
+
+
+@summing
+def _split_sum(coarse: HostArray, fine: HostArray, n: int) -> tuple[float, float]:
+    high, low = 0.0, 0.0
+    for i in range(n):
+        high += coarse[i]
+        low += fine[i]
+    return high, low
+
+
+@kernel
+def steady_sums(
+    start: int, stop: int, z1: HostArray, z2: HostArray, cos: HostArray, sin: HostArray,
+    low: float, high: float, squared: bool, out: HostArray,
+) -> None:  # fmt: skip
+    """Count, and `steady_sum`'s two parts, of z or z² where low ≤ z < high. Each job is a piece."""
+    pieces, step = out.shape[2], 512
+    coarse, fine = np.empty(step), np.empty(step)
+    for job in range(start, stop):
+        b, piece = job // pieces, job % pieces
+        c, s, count, coarse_sum, fine_sum = cos[b, 0], sin[b, 0], 0, 0.0, 0.0
+        for first in range(piece * PIECE, min((piece + 1) * PIECE, z1.shape[1]), step):
+            x, y = z1[b, first : first + step], z2[b, first : first + step]
+            for i in range(len(x)):
+                z = c * x[i] + s * y[i]
+                inside = (z >= low) & (z < high)
+                count += inside
+                term = (z * z if squared else z) if inside else 0.0
+                coarse[i] = np.floor(term * SPLIT) * (1 / SPLIT)
+                fine[i] = term - coarse[i]
+            parts = _split_sum(coarse, fine, len(x))
+            coarse_sum, fine_sum = coarse_sum + parts[0], fine_sum + parts[1]
+        out[0, b, piece], out[1, b, piece], out[2, b, piece] = count, coarse_sum, fine_sum
+
+
+@helper
+def _largest(values: HostArray, n: int) -> float:
+    # Four running maxima, since each comparison would otherwise wait for the one before.
+    a = b = c = d = -math.inf
+    for i in range(n // 4):
+        a, b = max(a, values[4 * i]), max(b, values[4 * i + 1])
+        c, d = max(c, values[4 * i + 2]), max(d, values[4 * i + 3])
+    for i in range(n - n % 4, n):
+        a = max(a, values[i])
+    return max(max(a, b), max(c, d))
+
+
+@kernel
+def reject(
+    start: int, stop: int, z1: HostArray, z2: HostArray, cos: HostArray, sin: HostArray,
+    cut: HostArray, rejected: HostArray, largest: HostArray,
+) -> None:  # fmt: skip
+    """Mark z ≤ cut and find the largest such z. Each job is a piece."""
+    pieces, step = largest.shape[1], 512
+    kept = np.empty(step)
+    for job in range(start, stop):
+        b, piece = job // pieces, job % pieces
+        c, s, limit, most = cos[b, 0], sin[b, 0], cut[b, 0], -math.inf
+        for first in range(piece * PIECE, min((piece + 1) * PIECE, z1.shape[1]), step):
+            x, y = z1[b, first : first + step], z2[b, first : first + step]
+            marks = rejected[b, first : first + step]
+            for i in range(len(x)):
+                z = c * x[i] + s * y[i]
+                marks[i] = z <= limit
+                kept[i] = z if z <= limit else -math.inf
+            most = max(most, _largest(kept, len(x)))
+        largest[b, piece] = most

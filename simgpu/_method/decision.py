@@ -1,0 +1,52 @@
+"""What every method is given, and what it returns."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from simgpu._backend import Array, Backend, HostArray
+from simgpu._method.sim.direction import Directions
+
+METHODS = ("guarded", "parametric", "nonparametric")
+
+#: The rules that can decide a row. A `Decision` holds a position in this.
+RULES = ("parametric", "nonparametric", "mirror", "search", "bh", "bh_half")
+PARAMETRIC, NONPARAMETRIC, MIRROR, SEARCH, BH, BH_HALF = (float(i) for i in range(len(RULES)))
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    alpha: float
+    alpha_prime: float
+    c: float = 0.0
+
+
+class Grids:
+    """The θ and λ grids, moved to the device once."""
+
+    def __init__(self, thetas: HostArray, lambdas: HostArray, be: Backend) -> None:
+        self.directions = Directions(thetas, be)
+        self.lambdas = be.asarray(lambdas)
+        self.lambda_cuts = be.ndtri(self.lambdas)[None, :]
+
+
+class Decision(NamedTuple):
+    """Shaped (batch, 1), but for ``rejected`` (batch, hypotheses) and ``counts`` (batch, θ)."""
+
+    rejected: Array
+    counts: Array
+    n_rejected: Array
+    theta: Array
+    cos: Array
+    sin: Array
+    pi0: Array
+    lambda_: Array
+    sigma: Array
+    #: The largest rejected z(θ), or −∞.
+    cut: Array
+    #: K and D of the chosen direction.
+    positive: Array
+    total: Array
+    rule: Array
+    #: The share of α at which the rule ran.
+    share: Array

@@ -1,0 +1,40 @@
+"""What follows from a decision: the estimated number of false discoveries at any threshold."""
+
+import math
+
+from simgpu._backend import Array, Backend
+from simgpu._method.decision import BH, Decision, Settings
+from simgpu._method.scales import CEILING
+from simgpu._method.sim.null import mirror_count
+from simgpu._method.sim.threshold import MIRROR_TIE
+
+
+def null_cdf(ordered: Array, s: Array, m: Array, fit: Decision, method: str, be: Backend) -> Array:
+    """F0 at the z-values s (eq. 4.2 and 4.3), or NaN where there is no null estimate."""
+    xp = be.xp
+    if method == "parametric":
+        return be.ndtr(s / fit.sigma)
+    total = xp.where(fit.positive > 0, fit.total, math.nan)
+    return xp.where(fit.rule >= BH, be.ndtr(s), mirror_count(ordered, s, m, total, be) / total)
+
+
+def expected_false(
+    ordered: Array, s: Array, m: Array, fit: Decision, settings: Settings, be: Backend
+) -> Array:
+    """The numerator of the deciding rule's FDR estimate at the z-values s (eq. 4.8 and 4.10)."""
+    xp = be.xp
+    if settings.method != "guarded":
+        return m * fit.pi0 * null_cdf(ordered, s, m, fit, settings.method, be)
+    mirrored = m - be.search(ordered, -s - MIRROR_TIE, "right")
+    by_mirror = xp.where(s <= -MIRROR_TIE, 1 + mirrored, math.inf)
+    return xp.where(fit.rule >= BH, m * be.ndtr(s), by_mirror) / fit.share
+
+
+def cut_of(t: Array, ordered: Array, m: Array, be: Backend) -> Array:
+    """Φ⁻¹(t), moved within rounding so that z ≤ cut selects just what Φ(z) ≤ t does."""
+    xp = be.xp
+    s = be.ndtri(t)
+    n = xp.minimum(be.search(be.ndtr(ordered), t, "right"), m)
+    last = be.pick(ordered, n - 1)
+    exact = (n > 0) & ((be.ndtr(last) == t) | (last > s)) & (t < 1)
+    return xp.minimum(xp.where(exact, last, s), CEILING)

@@ -1,0 +1,37 @@
+"""Ranks and quantiles of rows that may hold NaN."""
+
+import math
+
+from simgpu._backend import Array, Backend
+
+
+def _nan_last(x: Array, be: Backend) -> tuple[Array, Array, Array]:
+    absent = be.xp.isnan(x)
+    return be.xp.where(absent, math.inf, x), absent, x.shape[-1] - be.count(absent)[:, None]
+
+
+def rank_pvalues(x: Array, be: Backend) -> Array:
+    """rank / (m + 1) from the smallest up, with ties averaged and NaN left out."""
+    xp, n = be.xp, x.shape[-1]
+    x, absent, m = _nan_last(x, be)
+    order = be.argsort(x)
+    ordered = xp.take_along_axis(x, order, axis=-1)
+    changes, edge = ordered[:, 1:] != ordered[:, : n - 1], xp.ones_like(absent[:, :1])
+    k = be.arange(1, n + 1)
+    last = be.suffix_min(xp.where(xp.concat([changes, edge], axis=-1), k, math.inf))
+    starts = xp.where(xp.concat([edge, changes], axis=-1), -k, math.inf)
+    first = -xp.flip(be.suffix_min(xp.flip(starts, axis=-1)), axis=-1)
+    return xp.where(absent, math.nan, be.unsort((first + xp.minimum(last, m)) / (2 * m + 2), order))
+
+
+def among_smallest(x: Array, share: float, be: Backend) -> Array:
+    """True for the smallest ⌈share · m⌉ of each row and whatever ties with them; False for NaN."""
+    x, absent, m = _nan_last(x, be)
+    last = be.xp.ceil(m * (share * (1 - 1e-12))) - 1
+    return (x <= be.pick(be.sort(x), last)) & ~absent
+
+
+def median(x: Array, be: Backend) -> Array:
+    """Of each row, shaped (batch, 1). For an even count, the lower middle value."""
+    x, _, m = _nan_last(x, be)
+    return be.xp.where(m > 0, be.pick(be.sort(x), be.xp.floor((m - 1) / 2)), math.nan)

@@ -1,0 +1,95 @@
+"""From the user's p, z or −log10 p to the normal scale, z = Φ⁻¹(p)."""
+
+import math
+import sys
+from statistics import NormalDist
+from typing import NamedTuple
+
+from simgpu._backend import Array, Backend
+
+SCALES = ("p", "z", "neglog10")
+
+P_MIN = sys.float_info.min
+P_MAX = 1 - 2.0**-53
+Z_OF_ZERO = NormalDist().inv_cdf(P_MIN)
+Z_OF_ONE = NormalDist().inv_cdf(P_MAX)
+
+#: Finite input is held within this, so that squares cannot overflow.
+Z_LIMIT = 1e50
+#: Both coordinates of a missing hypothesis. It sorts last in every direction, and unlike infinity
+#: it survives a weight of zero.
+MISSING = 1e150
+#: Above every real projection and below every missing one.
+CEILING = 1e100
+
+# exp() of anything smaller is close to underflow.
+_LOG_P_FAR = -690.0
+
+
+class Pairs(NamedTuple):
+    """Preliminary and primary z-values, and each row's number of hypotheses, shaped (batch, 1)."""
+
+    z1: Array
+    z2: Array
+    m: Array
+
+    def rows(self, which: slice) -> "Pairs":
+        return Pairs(self.z1[which, :], self.z2[which, :], self.m[which, :])
+
+
+def clamp(x: Array, low: float, high: float, be: Backend) -> Array:
+    """Hold x within [low, high], keeping NaN. The namespace's own version reads from the device."""
+    return be.xp.minimum(be.xp.maximum(x, low), high)
+
+
+def far_tail_z(log_p: Array, be: Backend) -> Array:
+    """Φ⁻¹(exp(log_p)) where p would underflow, by iterating the expansion of Mills' ratio."""
+    xp = be.xp
+    target = -2 * clamp(log_p, -(Z_LIMIT**2) / 2, _LOG_P_FAR, be)
+    square = target
+    for _ in range(5):
+        u = 1 / square
+        series = u * (-1 + u * (3 + u * (-15 + u * (105 - 945 * u))))
+        square = target - xp.log(2 * math.pi * square) + 2 * xp.log1p(series)
+    return -xp.sqrt(square)
+
+
+def to_z(values: Array, scale: str, be: Backend) -> Array:
+    """The normal scale. NaN stays NaN; infinities count as p = 0 and p = 1."""
+    xp = be.xp
+    if scale == "p":
+        return be.ndtri(clamp(values, P_MIN, P_MAX, be))
+    if scale == "z":
+        z = xp.where(values == -math.inf, Z_OF_ONE, -clamp(values, -Z_LIMIT, Z_LIMIT, be))
+    else:
+        log_p = -math.log(10) * xp.minimum(values, Z_LIMIT**2)
+        p = 10.0 ** -xp.minimum(values, 300.0)
+        near_one = p > 0.9
+        tail = xp.where(near_one, xp.maximum(-xp.expm1(log_p), 1 - P_MAX), p)
+        z = xp.where(near_one, -1.0, be.full((), 1.0)) * be.ndtri(tail)
+        far = be.columns(log_p < _LOG_P_FAR)
+        z = xp.where(log_p < _LOG_P_FAR, far.restore(far_tail_z(far.take(log_p), be), 0.0), z)
+    return xp.where(values == math.inf, Z_OF_ZERO, z)
+
+
+def mark_missing(z: Array, be: Backend) -> tuple[Array, Array]:
+    """Replace NaN by MISSING, and count the hypotheses that are left in each row."""
+    absent = be.xp.isnan(z)
+    return be.xp.where(absent, MISSING, z), z.shape[-1] - be.count(absent)[:, None]
+
+
+def pair_up(z1: Array, z2: Array, be: Backend, *, complete: bool = False) -> Pairs:
+    """NaN in z2 removes the hypothesis; NaN in z1 alone is a prior that says nothing.
+
+    ``complete`` is the caller's word that there is no NaN.
+    """
+    xp = be.xp
+    if complete:
+        return Pairs(z1, z2, be.full((z2.shape[0], 1), z2.shape[1]))
+    z2, m = mark_missing(z2, be)
+    return Pairs(xp.where(z2 > CEILING, MISSING, xp.where(xp.isnan(z1), 0.0, z1)), z2, m)
+
+
+def blank_missing(values: Array, z: Array, be: Backend) -> Array:
+    """NaN wherever the hypothesis is missing."""
+    return be.xp.where(z > CEILING, math.nan, values)

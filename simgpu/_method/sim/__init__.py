@@ -1,0 +1,1 @@
+"""Du and Zhang's procedure, a file for each step. Start at `procedure`."""

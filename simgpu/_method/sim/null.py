@@ -1,0 +1,60 @@
+"""Step 2: the null distribution of z(θ), estimated from its positive half (section 4.2)."""
+
+import math
+from typing import NamedTuple
+
+from simgpu._backend import Array, Backend
+from simgpu._method.scales import CEILING
+
+#: Terms are split into multiples of 1 / SPLIT and a remainder; see `steady_sum`.
+SPLIT = 2.0**20
+
+
+class Moments(NamedTuple):
+    """Size, sum and sum of squares of the reflected sample that stands in for the null."""
+
+    n: Array
+    total: Array
+    squares: Array
+
+
+def steady_sum(x: Array, be: Backend) -> Array:
+    """A sum that does not depend on the order of its terms.
+
+    The coarse parts add exactly while the sum is under 2³³, and the remainders' rounding falls
+    far below the last bit. Beyond that it is an ordinary sum.
+    """
+    coarse = be.xp.floor(x * SPLIT) * (1 / SPLIT)
+    return be.xp.sum(coarse, axis=-1) + be.xp.sum(x - coarse, axis=-1)
+
+
+def reflected_moments(z: Array, c: float, be: Backend, *, steady: bool) -> Moments:
+    """Values within (−c, c) count once; those from c up count as themselves and as reflections."""
+    xp = be.xp
+
+    def squares(x: Array) -> Array:
+        return steady_sum(x * x, be) if steady else be.sum_of_squares(x)
+
+    outer = ((z >= c) if c > 0 else (z > 0)) & (z < CEILING)
+    n, reflected = 2 * be.count(outer), 2 * squares(xp.where(outer, z, 0.0))
+    if c == 0:
+        return Moments(n, 0 * n, reflected)
+    inner = xp.abs(z) < c
+    kept = xp.where(inner, z, 0.0)
+    total = steady_sum(kept, be) if steady else xp.sum(kept, axis=-1)
+    return Moments(n + be.count(inner), total, reflected + squares(kept))
+
+
+def null_scale(moments: Moments, positive: Array, be: Backend) -> Array:
+    """σ of method I (eq. 4.2), or NaN where there is no positive value or no spread."""
+    xp = be.xp
+    n = xp.maximum(moments.n, 2.0)
+    spread = moments.squares - moments.total**2 / n
+    defined = (positive > 0) & (moments.n > 1) & (spread > 1e-12 * moments.squares)
+    return xp.sqrt(xp.where(defined, spread, math.nan) / (n - 1))
+
+
+def mirror_count(ordered: Array, s: Array, m: Array, total: Array, be: Backend) -> Array:
+    """D · F0(s) of method II (eq. 4.3), where ``total`` is D."""
+    at_least = m - be.search(ordered, be.xp.abs(s), "left")
+    return be.xp.where(s <= 0, at_least, total - at_least)

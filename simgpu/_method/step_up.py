@@ -1,0 +1,44 @@
+"""Benjamini and Hochberg's linear step-up procedure, and Storey's adaptive form of it."""
+
+from functools import cached_property
+
+from simgpu._backend import Array, Backend
+from simgpu._method.scales import mark_missing
+from simgpu._method.sim.pi0 import LAMBDAS, dynamic_pi0
+from simgpu._method.sim.threshold import q_values
+
+
+class LinearStepUp:
+    """Benjamini–Hochberg on rows of p, at any level. With ``adaptive``, Storey's procedure."""
+
+    def __init__(self, p: Array, be: Backend, *, adaptive: bool = False) -> None:
+        self._be, self._adaptive = be, adaptive
+        self._p, self.m = mark_missing(p, be)
+
+    @cached_property
+    def _ordered(self) -> Array:
+        return self._be.sort(self._p)
+
+    @cached_property
+    def pi0(self) -> Array:
+        """1, or eq. 4.4 under a uniform null, with at least one value counted above λ."""
+        be, xp = self._be, self._be.xp
+        if not self._adaptive:
+            return xp.ones_like(self.m)
+        lambdas = be.asarray(LAMBDAS)
+        cuts = xp.where(lambdas > 0, lambdas, -1.0) + 0 * self.m
+        above = xp.maximum(self.m - be.search(self._ordered, cuts, "right"), 1.0)
+        return dynamic_pi0(above / (xp.maximum(self.m, 1.0) * (1 - lambdas)), lambdas, be)[0]
+
+    def cut(self, alpha: float) -> Array:
+        """The largest rejected p, or −1. The arithmetic is SciPy's, so that ties fall alike."""
+        be, xp = self._be, self._be.xp
+        factor = xp.maximum(self.m, 1.0) * self.pi0 / be.arange(1, self._p.shape[-1] + 1)
+        n = be.last_true(self._ordered * factor <= alpha)[:, None]
+        return xp.where(n > 0, be.pick(self._ordered, n - 1), -1.0)
+
+    def rejected(self, alpha: float) -> Array:
+        return self._p <= self.cut(alpha)
+
+    def qvalues(self, rejected: Array, alpha: float) -> Array:
+        return q_values(self._p, rejected, alpha, lambda p: self.m * self.pi0 * p, self._be)

@@ -1,0 +1,30 @@
+"""The procedures that the paper compares SIM with (section 6). These work on p-values."""
+
+import math
+
+from simgpu._backend import Array, Backend
+from simgpu._method.neighbours import along_sequence
+from simgpu._method.ranks import among_smallest
+from simgpu._method.scales import MISSING, to_z
+
+
+def weighted_pvalues(p1: Array, p2: Array, b: float, be: Backend) -> Array:
+    """p2 / w for the cumulative weights w ∝ Φ(Φ⁻¹(1 − p1) − B), of mean 1 (section 3.3)."""
+    xp = be.xp
+    absent = xp.isnan(p2)
+    z1 = to_z(xp.where(xp.isnan(p1), 0.5, p1), "p", be)
+    v = xp.where(absent, 0.0, be.ndtr(-z1 - b))
+    mean = xp.sum(v, axis=-1, keepdims=True) / xp.maximum(be.count(~absent)[:, None], 1.0)
+    return xp.minimum(p2 * (mean / xp.maximum(v, 1 / MISSING)), 1.0)
+
+
+def filtered_pvalues(p1: Array, p2: Array, fraction: float, be: Backend) -> Array:
+    """p2, with NaN for the fraction whose p1 is largest."""
+    xp = be.xp
+    prior = xp.where(xp.isnan(p2), math.nan, xp.where(xp.isnan(p1), 0.5, p1))
+    return xp.where(among_smallest(prior, 1 - fraction, be), p2, math.nan)
+
+
+def mean_filtered(p: Array, be: Backend) -> Array:
+    """The mean of each p-value and its two neighbours (section 6.3)."""
+    return be.xp.where(be.xp.isnan(p), math.nan, along_sequence(p, 1, "mean", be, itself=True))

@@ -1,0 +1,101 @@
+"""Every feature that runs on a device, as small cases to compare with NumPy's answers."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from simgpu import baselines, neuro, priors, sim_fdr, study
+from simgpu._backend import NUMPY, Array, Backend, HostArray
+from simgpu._method.decision import METHODS
+
+Case = Callable[[Backend], list[Array]]
+
+_FIELDS = ("rejected", "counts", "theta", "pi0", "sigma0", "threshold", "pvalues", "qvalues")
+
+
+def _fit(x1: HostArray, x2: HostArray, be: Backend, **options: object) -> list[Array]:
+    fit = sim_fdr(be.asarray(x1), be.asarray(x2), engine="array", **options)  # type: ignore[arg-type]
+    return [
+        *(getattr(fit, name) for name in _FIELDS),
+        fit.fdr([0.01, 0.2]),
+        fit.null_cdf([0.01, 0.7]),
+    ]
+
+
+def _baselines(p1: HostArray, p2: HostArray, be: Backend) -> list[Array]:
+    a, b = be.asarray(p1), be.asarray(p2)
+    alone = (f(b) for f in (baselines.bh, baselines.storey, baselines.mean_filter))
+    fits = [*alone, baselines.weighted_bh(a, b), baselines.two_stage(a, b)]
+    return [getattr(fit, name) for fit in fits for name in ("rejected", "qvalues")]
+
+
+def _priors(p1: HostArray, p2: HostArray, groups: HostArray, be: Backend) -> list[Array]:
+    a, b = be.asarray(p1), be.asarray(p2)
+    return [
+        priors.prior_from_covariate(be.asarray(p1.round(2))),
+        priors.prior_from_neighbours(b, 2, summary="median"),
+        priors.trim_discordant(a, b),
+        priors.concordance_weights(a, b, df=20),
+        *priors.two_sample_pvalues(*map(be.asarray, groups), variance=1.0),
+    ]
+
+
+def _maps(t: HostArray, be: Backend) -> list[Array]:
+    fit = neuro.threshold_volume(be.asarray(t), np.ones(t.shape[1:]), stat="t", df=1384)
+    return [fit.rejected, fit.qvalues, fit.n_bh, fit.theta]
+
+
+def _study_agrees(be: Backend) -> list[Array]:
+    """Streams differ between backends, so a study is checked against its own replications."""
+    scenario, n = study.Example2(m=2000), 4
+    found = study.run(
+        scenario, "nonparametric", n, backend=be.name, per_replication=True, progress=False
+    )
+    samples = [study.replicate(scenario, i, backend=be.name) for i in range(n)]
+    z1, z2 = (np.array([be.to_host(getattr(s, name)) for s in samples]) for name in ("p1", "p2"))
+    again = sim_fdr(z1, z2, method="nonparametric", scale="z").n_rejected
+    return [be.asarray(found["discoveries"].to_numpy() - again)]
+
+
+def _random_numbers(be: Backend) -> list[Array]:
+    """Whether null p-values of a t scenario are uniform, at a level of one in a million."""
+    from scipy.stats import kstest
+
+    z = be.to_host(study.replicate(study.Example2(m=50_000, pi0=1), 0, backend=be.name).p2)
+    return [be.asarray([kstest(z, "norm").pvalue > 1e-6])]
+
+
+def cases(rows: int, m: int) -> dict[str, Case]:
+    rng = np.random.default_rng(0)
+    z1, z2 = rng.standard_normal((2, rows, m)) + 2.2 * (np.arange(m) % 5 == 0)
+    z1[0, 1], z2[-1, 2] = np.nan, np.nan
+    p1, p2 = NUMPY.ndtr(-z1), NUMPY.ndtr(-z2)
+    far = -np.log10(p2)
+    far[:, 0] = 400
+    t = rng.standard_normal((2, 24, 24, 24))
+    t[:, 6:14, 6:14, 6:14] += 2.5
+    t[:, 10, 10, 10] = 85
+    long = rng.standard_normal((2, 2, 2**18)) + 2.2 * (np.arange(2**18) % 5 == 0)
+    return {
+        **{method: partial(_fit, p1, p2, method=method) for method in METHODS},
+        "-log10 p, c and α′": partial(
+            _fit, -np.log10(p1), far, scale="neglog10", method="parametric", c=0.5, alpha_prime=0.6
+        ),
+        "long rows": partial(_fit, *long, scale="z", method="nonparametric", thetas=5),
+        "baselines": partial(_baselines, p1, p2),
+        "priors": partial(_priors, p1, p2, rng.standard_normal((2, m, 6))),
+        "maps": partial(_maps, t),
+        "random numbers": _random_numbers,
+        "study": _study_agrees,
+    }
+
+
+def agree(ours: list[Array], expected: list[HostArray], be: Backend) -> bool:
+    """Whole numbers and decisions exactly, and estimates to rounding."""
+    pairs = zip(map(be.to_host, ours), expected, strict=True)
+    return all(
+        a.shape == b.shape
+        and np.allclose(a, b, 1e-7 if b.dtype.kind == "f" else 0, 1e-300, equal_nan=True)
+        for a, b in pairs
+    )
