@@ -90,6 +90,9 @@ class Table:
         promise, spare = draws.uniform(self.m), draws.uniform(self.m)
         signal = draws.uniform(self.m) < self.share * LINKS[self.link](promise)
         exact = 2 * ndtr(-np.abs(draws.normal(self.m) + self.effect * signal))
-        p = PVALUES[self.pvalues](exact, promise, spare)
+        report = PVALUES[self.pvalues]
+        p = report(exact, promise, spare)
+        # A test whose p-value ignores the data has no signal to find.
+        signal &= report(0 * exact + 1e-20, promise, spare) < report(0 * exact + 1, promise, spare)
         prior = prior_from_covariate(COVARIATES[self.covariate](promise))
-        return study.Sample(prior, p, signal & ~np.isnan(p))
+        return study.Sample(prior, p, signal)

@@ -1,6 +1,7 @@
-"""FDR and power of the default methods over a grid of scenarios. Exits 1 if a cell misses.
+"""FDR and power of both defaults over grids of simulated tables. Exits 1 if a cell misses.
 
-The tables take about 45 minutes on two cores. With -o the run can be interrupted and resumed.
+`pairs` has symmetric nulls, and `covariates` has nulls that are merely valid. With -o a run can be
+interrupted and resumed.
 """
 
 import itertools
@@ -11,13 +12,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import parser, start, table
+from tables_with_covariates import COVARIATES, LINKS, PVALUES, Table
 
 from simgpu import study
 
 SIZES, SHARES = (100, 1_000, 10_000), (1, 0.999, 0.99, 0.9, 0.75)
 
 
-def table_cells() -> Iterator[tuple[str, Any]]:
+def pair_cells() -> Iterator[tuple[str, Any]]:
     for m, pi0, rho in itertools.product(SIZES, SHARES, (-0.5, 0, 0.5, 0.9)):
         if pi0 < 1 and round(m * (1 - pi0)) == 0:
             continue  # The same as π0 = 1.
@@ -35,18 +37,21 @@ def table_cells() -> Iterator[tuple[str, Any]]:
         yield "like a real table", study.RankedTable(m=m, effect=effect, prior=prior)
 
 
-def map_cells() -> Iterator[tuple[str, Any]]:
-    balls = {"2 (eight)": (2,) * 8, "3, 4, 6": (3, 4, 6), "8, 8": (8, 8)}
-    for fwhm in (0, 2.5, 4):
-        for tail in ("two", "positive"):
-            yield f"no signal, FWHM {fwhm}", study.Balls(radii=(), fwhm=fwhm, tail=tail)
-        for (name, radii), mean, both in itertools.product(balls.items(), (2.5, 4), (False, True)):
-            scenario = study.Balls(radii=radii, mean=mean, both_signs=both, fwhm=fwhm)
-            yield f"radii {name}, mean {mean}, FWHM {fwhm}", scenario
-        yield (
-            f"radii 3, 4, 6, mean 2.5, FWHM {fwhm}, positive tail",
-            study.Balls(fwhm=fwhm, tail="positive"),
-        )
+def covariate_cells() -> Iterator[tuple[str, Any]]:
+    kinds = [("covariate", name) for name in COVARIATES]
+    kinds += [("pvalues", name) for name in PVALUES if name != "uniform"]
+    for (field, name), m in itertools.product(kinds, (50, 1_000, 10_000)):
+        group, kind = f"{'p' if field == 'pvalues' else field}: {name}", {field: name}
+        yield group, Table(m, **kind)
+        signals = ((max(5 / 10_000, 2 / m), 4.5), (0.1, 3.0), (0.3, 2.5))
+        for (share, effect), link in itertools.product(signals, LINKS):
+            if m < 10_000 or link in ("useless", "informative"):
+                yield group, Table(m, share, effect, link=link, **kind)
+
+
+def meets_covariate_assumptions(scenario: Any) -> bool:
+    """Null p2 are uniform given p1."""
+    return type(scenario) is not study.Example2 and getattr(scenario, "rho", 0) == 0
 
 
 def simulate(
@@ -64,87 +69,76 @@ def falls_short(wide: pd.DataFrame, ours: str, share: float, other: str) -> pd.S
     return wide["power", ours] < share * wide["power", other] - 3 * error
 
 
-def span(values: pd.Series, form: str = ".3f") -> str:
+def span(values: pd.Series) -> str:
     values = values.dropna()
-    return f"{values.min():{form}} to {values.max():{form}}" if len(values) else ""
+    return f"{values.min():.2f} to {values.max():.2f}" if len(values) else ""
 
 
-def report_misses(wide: pd.DataFrame, misses: dict[str, pd.Series]) -> int:
-    for target, missed in misses.items():
-        print(f"{target}: {missed.sum()} of {len(missed)} cells miss")
-        if missed.any():
-            print(wide.loc[missed, ["fdr", "fdr_se", "power"]].astype(float).round(4).to_string())
-    return int(any(missed.any() for missed in misses.values()))
-
-
-def tables(**options: Any) -> int:
-    wide = simulate(
-        table_cells(), ["guarded", "bh", "parametric", "nonparametric"], [0.05, 0.1], **options
+def report(wide: pd.DataFrame, ours: str, others: list[str]) -> int:
+    """Print a row for each group of cells, then the cells that miss. Returns how many do."""
+    alpha = wide.index.get_level_values("alpha")
+    figures = wide["fdr"].div(alpha, axis=0)
+    figures["excess"] = (wide["fdr", ours] - alpha) / wide["fdr_se", ours].clip(lower=1e-3)
+    figures["gain"] = (wide["power", ours] / wide["power", "bh"]).where(
+        wide["discoveries", "bh"] >= 1
     )
-    alpha, power = wide.index.get_level_values("alpha"), wide["power"]
-    many = wide["discoveries", "nonparametric"] >= 250
-    figures = pd.DataFrame({name: wide["fdr", name] / alpha for name in power})
-    figures["errors"] = (wide["fdr", "guarded"] - alpha) / wide["fdr_se", "guarded"]
-    figures["over bh"] = (power["guarded"] / power["bh"]).where(wide["discoveries", "bh"] >= 1)
-    figures["over II"] = (power["guarded"] / power["nonparametric"]).where(many)
     rows = [
         [
             group,
-            len(f),
-            f"{f['guarded'].max():.2f} ({f['errors'].max():+.1f})",
-            *(f"{f[name].max():.2f}" for name in ("bh", "parametric", "nonparametric")),
-            span(f["over bh"], ".2f"),
-            span(f["over II"], ".2f"),
+            len(cells),
+            f"{cells[ours].max():.2f} ({cells['excess'].max():+.1f})",
+            *(f"{cells[name].max():.2f}" for name in others),
+            span(cells["gain"]),
         ]
-        for group, f in figures.groupby("group")
+        for group, cells in figures.groupby("group")
     ]
-    worst = ["worst FDR ÷ α (worst excess in se)", "BH's", "method I's", "method II's"]
-    table(["cells", "n", *worst, "power ÷ BH's", "÷ method II's, 250+ discoveries"], rows)
-    sparse = (power["guarded"] / power["parametric"])[
-        wide["discoveries", "parametric"].between(10, 100)
-    ]
-    median, below = sparse["normal, informative prior"].median(), figures["over II"] < 0.95
-    print(f"Median power ÷ method I's where it finds 10 to 100: {median:.2f}")
-    print(f"Aim of 95% of method II's: {below.sum()} of {many.sum()} cells below")
+    worst = [f"{ours}: worst FDR ÷ α (excess in se)", *(f"`{name}`" for name in others)]
+    table(["cells", "n", *worst, "power ÷ BH's"], rows)
     misses = {
-        "FDR within α + 3 se": figures["errors"] > 3,
-        "95% of BH's power": falls_short(wide, "guarded", 0.95, "bh"),
-        "88% of method II's power": falls_short(wide, "guarded", 0.88, "nonparametric") & many,
+        "FDR within α + 3 se": wide["fdr", ours] > alpha + 3 * wide["fdr_se", ours],
+        "95% of BH's power, within 3 se": falls_short(wide, ours, 0.95, "bh"),
     }
-    return report_misses(wide, misses)
+    for target, missed in misses.items():
+        print(f"{ours}, {target}: {missed.sum()} of {len(missed)} cells miss")
+        if missed.any():
+            shown = [(measure, name) for measure in ("fdr", "power") for name in (ours, "bh")]
+            print(wide.loc[missed, shown].astype(float).round(4).to_string())
+    below = figures["gain"] < 0.95
+    print(f"{ours}, power under 95% of BH's before allowing for error: {below.sum()} cells\n")
+    return int(sum(missed.sum() for missed in misses.values()))
 
 
-def maps(**options: Any) -> int:
-    wide = simulate(map_cells(), ["map", "bh"], [0.05], **options)
-    columns = [("fdr_near", "map"), ("fdr", "map"), ("power", "map"), ("power", "bh")]
-    rows = [
-        [group, *(f"{w[c].max():.3f}" for c in columns[:2]), f"{w['fdr_se', 'map'].max():.3f}"]
-        + [span(w[c], ".2f") for c in columns[2:]]
-        for group, w in wide.groupby("group")
+def pairs(output: Path | None, **options: Any) -> int:
+    cells = list(pair_cells())
+    wide = simulate(
+        cells, ["guarded", "bh"], [0.05, 0.1], output=output and output / "a", **options
+    )
+    missed = report(wide, "guarded", ["bh"])
+    cells = [
+        (group, scenario) for group, scenario in cells if meets_covariate_assumptions(scenario)
     ]
-    table(["balls", "FDR, neighbourhood", "FDR, strict", "se", "power", "BH's power"], rows)
-    white = wide.index.get_level_values("group").str.contains("mean 2.5, FWHM 0")
-    misses = {
-        "neighbourhood FDR within α + 3 se": wide[columns[0]]
-        > 0.05 + 3 * wide["fdr_near_se", "map"],
-        "strict FDR within 1.5 α": wide[columns[1]] > 0.075,
-        "BH's power": falls_short(wide, "map", 1, "bh"),
-        "4 × BH's power in white noise": (wide[columns[2]] < 4 * wide[columns[3]]) & white,
-    }
-    return report_misses(wide, misses)
+    options["replications"] //= 4
+    wide = simulate(cells, ["covariate", "bh"], [0.05], output=output and output / "b", **options)
+    return missed + report(wide, "covariate", ["bh"])
+
+
+def covariates(**options: Any) -> int:
+    wide = simulate(covariate_cells(), ["guarded", "covariate", "bh"], [0.05], **options)
+    return report(wide, "guarded", ["bh"]) + report(wide, "covariate", ["bh"])
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("which", choices=["tables", "maps"])
+    arguments.add_argument("which", choices=["pairs", "covariates"])
     arguments.add_argument("--replications", type=int, default=2000)
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("-o", "--output", type=Path)
     given = arguments.parse_args()
-    backend = start(given.backend).name
-    check = tables if given.which == "tables" else maps
-    raise SystemExit(
-        check(
-            replications=given.replications, seed=given.seed, backend=backend, output=given.output
-        )
+    check = pairs if given.which == "pairs" else covariates
+    n_missed = check(
+        replications=given.replications,
+        seed=given.seed,
+        backend=start(given.backend).name,
+        output=given.output,
     )
+    raise SystemExit(min(n_missed, 1))

@@ -1,6 +1,7 @@
 """False discovery rate control with a preliminary and a primary p-value per hypothesis.
 
-Start with `sim_fdr`. Names load on first use, so importing this package costs next to nothing.
+Start with `covariate_fdr` for a p-value with side information, or `sim_fdr` for two p-values.
+Names load on first use, so importing this package costs next to nothing.
 """
 
 import importlib
@@ -10,6 +11,8 @@ from simgpu._util.errors import BackendError, SimWarning
 
 if TYPE_CHECKING:
     from simgpu import baselines, datasets, neuro, plot, priors, study, theory
+    from simgpu._api.covariate import covariate_fdr
+    from simgpu._api.covariate_result import CovariateResult
     from simgpu._api.sim import sim_fdr
     from simgpu._api.sim_result import SimResult
     from simgpu.priors import prior_from_covariate
@@ -18,9 +21,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "BackendError",
+    "CovariateResult",
     "SimResult",
     "SimWarning",
     "baselines",
+    "covariate_fdr",
     "datasets",
     "neuro",
     "plot",
@@ -31,7 +36,13 @@ __all__ = [
     "theory",
 ]
 
-_HOMES = {"sim_fdr": "_api.sim", "SimResult": "_api.sim_result", "prior_from_covariate": "priors"}
+_HOMES = {
+    "covariate_fdr": "_api.covariate",
+    "CovariateResult": "_api.covariate_result",
+    "sim_fdr": "_api.sim",
+    "SimResult": "_api.sim_result",
+    "prior_from_covariate": "priors",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -6,10 +6,12 @@
 import math
 from typing import Any
 
-from simgpu._api.inputs import Layout, prepare, shared_index
-from simgpu._backend import Array, Backend, owner, resolve
+from simgpu._api.conversion import shared_index
+from simgpu._api.inputs import prepare
+from simgpu._api.layout import LAST_AXIS, Layout
+from simgpu._backend import Array, Backend, BackendName, owner, resolve
 from simgpu._method import distributions
-from simgpu._method.neighbours import SUMMARIES, along_sequence
+from simgpu._method.neighbours import SUMMARIES, Summary, along_sequence
 from simgpu._method.ranks import among_smallest, rank_pvalues
 from simgpu._method.scales import P_MAX, P_MIN, clamp
 from simgpu._util import checks
@@ -26,7 +28,11 @@ _MAX_WIDTH = 10_000
 
 
 def prior_from_covariate(
-    x: Any, larger_is_promising: bool = True, *, axis: int = -1, backend: str | None = None
+    x: Any,
+    larger_is_promising: bool = True,
+    *,
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
 ) -> Array:
     """A preliminary p-value from any covariate: rank / (m + 1), the most promising first.
 
@@ -47,7 +53,12 @@ def prior_from_covariate(
 
 
 def prior_from_neighbours(
-    p: Any, width: int = 1, *, summary: str = "mean", axis: int = -1, backend: str | None = None
+    p: Any,
+    width: int = 1,
+    *,
+    summary: Summary = "mean",
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
 ) -> Array:
     """The mean or median of the `width` p-values on each side along a sequence, without its own.
 
@@ -67,7 +78,7 @@ def prior_from_neighbours(
 
 
 def two_sample_pvalues(
-    x: Any, y: Any, *, variance: float | None = None, backend: str | None = None
+    x: Any, y: Any, *, variance: float | None = None, backend: BackendName | None = None
 ) -> tuple[Array, Array]:
     """The overall-variance prior and the two-sided, equal-variance t test (the paper's Example 4).
 
@@ -129,7 +140,7 @@ def _concordance(p1: Array, p2: Array, df: float | None, be: Backend) -> Array:
 
 
 def concordance_weights(
-    p1: Any, p2: Any, *, df: float | None = None, backend: str | None = None
+    p1: Any, p2: Any, *, df: float | None = None, backend: BackendName | None = None
 ) -> Array:
     """The smaller |t| of two two-sided tests over the larger (the paper's section 7).
 
@@ -146,8 +157,8 @@ def trim_discordant(
     fraction: float = 0.5,
     *,
     df: float | None = None,
-    axis: int = -1,
-    backend: str | None = None,
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
 ) -> Array:
     """`p2`, with NaN for the `fraction` of pairs whose `concordance_weights` are least.
 

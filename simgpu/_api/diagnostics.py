@@ -1,12 +1,21 @@
 """Reasons to doubt an answer, judged on the host from `simgpu._method.evidence`."""
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 from simgpu._backend import HostArray
 from simgpu._method.decision import Settings
 from simgpu._method.evidence import MULTIPLES, Evidence
+
+_NEEDS_SYMMETRY = (
+    "The paper's two methods can then be far above alpha; the guarded method and "
+    "simgpu.covariate_fdr allow for p-values that are merely valid."
+)
+FILTERED = (
+    "Almost no primary p-value is above 0.5, as in the top of a longer list. The FDR is controlled "
+    "only if you pass every hypothesis that was tested, or give their number: --n-tests, or "
+    "n_tests in simgpu.analyse_table."
+)
 
 MESSAGES = {
     "all_missing": "Every p2 is missing (NaN), so nothing was tested.",
@@ -15,26 +24,41 @@ MESSAGES = {
         "estimated and nothing is rejected. The likely cause is a list already filtered to small "
         "p-values: pass every hypothesis that was tested."
     ),
-    "filtered": (
-        "Almost no p2 is above 0.5, as in a list already filtered to small p-values. The FDR is "
-        "controlled only if you pass every hypothesis that was tested."
-    ),
+    "filtered": FILTERED,
     "few_discoveries": (
         "There are too few discoveries (under 5/alpha) for the paper's methods to be trusted: "
         'their FDR can then be far above alpha. Use method="guarded".'
     ),
+    "empty_mirror": (
+        "Pairs with a promising p1 and an unremarkable p2 have almost no mirror images, so p1 was "
+        "not used and the answer is Benjamini-Hochberg's. The usual causes are a tied covariate, "
+        "ranks that include rows since removed, and a covariate made from the test, such as a fold "
+        "change. For a covariate, use simgpu.covariate_fdr."
+    ),
+    "tied_prior": (
+        "p1 has heavy ties, as the ranks of a flag or a count do, so it is not symmetric about "
+        f"0.5. {_NEEDS_SYMMETRY}"
+    ),
+    "untested_ranked": (
+        "p1 is lopsided among the tested hypotheses, as when untested rows were ranked with the "
+        f"rest. Rank only the tested ones. {_NEEDS_SYMMETRY}"
+    ),
+    "stops_short": (
+        "p2 stops short of 1, as capped, truncated and low-count p-values do, which leaves no "
+        f"mirror image for the small ones. {_NEEDS_SYMMETRY}"
+    ),
     "pile_at_one": (
-        "There is a pile of p2 at exactly 1, as discrete tests give. It inflates the estimated "
-        "null and costs power: use mid-p values, or NaN for hypotheses that could not be tested."
+        "There is a pile of p2 at exactly 1, as discrete tests give, so the null is not symmetric. "
+        f"Use NaN for hypotheses that could not be tested. {_NEEDS_SYMMETRY}"
     ),
     "ties": (
-        "p2 has heavy ties, as discrete and permutation tests give, so its null may not be "
-        "symmetric. Use more permutations, or mid-p values."
+        "p2 has heavy ties, as discrete, rounded and permutation p-values do, so its null may not "
+        f"be symmetric. {_NEEDS_SYMMETRY}"
     ),
     "asymmetric": (
-        "The null looks asymmetric about p = 0.5, which the method relies on. The p-values may be "
-        "miscalibrated, or one-sided with effects in both directions. Look at "
-        "simgpu.plot.null_histogram."
+        "The null looks asymmetric about p = 0.5. The p-values may be conservative, as those of "
+        "low counts are, or miscalibrated, or one-sided with effects in both directions; or p1 may "
+        f"be made from the test. Look at simgpu.plot.null_histogram. {_NEEDS_SYMMETRY}"
     ),
     "non_normal": (
         'The null does not look normal, which method="parametric" assumes. Use method="guarded".'
@@ -45,57 +69,80 @@ MESSAGES = {
     ),
 }
 
-# The share of a normal's positive half that lies beyond each multiple.
-_NORMAL_TAILS = [math.erfc(s / math.sqrt(2)) for s in MULTIPLES]
-
 
 def _exceeds(a: Any, b: Any) -> Any:
     """a is above b by a share that matters, and by four standard errors more."""
     return a - b > 0.06 * (a + b) + 4 * (a + b) ** 0.5
 
 
-def _asymmetric(left: Sequence[Any], right: Sequence[Any]) -> Any:
+def _asymmetric(left: dict[float, Any], right: dict[float, Any]) -> Any:
     """Signal only adds to the left, and hardly near the centre. The rest is the null's doing."""
-    found = _exceeds(left[0] - left[1], right[0] - right[1])
-    for on_left, on_right in zip(left, right, strict=True):
-        found |= _exceeds(on_right, on_left)
+    found = _exceeds(left[0.0] - left[0.5], right[0.0] - right[0.5])
+    for multiple in MULTIPLES[:-1]:
+        found |= _exceeds(right[multiple], left[multiple])
     return found
 
 
-def _non_normal(right: Sequence[Any]) -> Any:
+def _normal_tail(right: dict[float, Any], multiple: float) -> Any:
+    """How many of the positive values would lie beyond the multiple, if they were normal."""
+    return right[0.0] * math.erfc(multiple / math.sqrt(2))
+
+
+def _non_normal(right: dict[float, Any]) -> Any:
     found = False
-    for seen, share in zip(right[3:], _NORMAL_TAILS[3:], strict=True):
-        expected = right[0] * share
-        found |= abs(seen - expected) > 0.15 * expected + 4 * expected**0.5 + 2
+    for multiple in (2.0, 2.5, 3.0):
+        expected = _normal_tail(right, multiple)
+        found |= abs(right[multiple] - expected) > 0.15 * expected + 4 * expected**0.5 + 2
     return found
 
 
-def judge(table: HostArray, settings: Settings) -> dict[str, int]:
-    """The doubts that apply, each with the number of rows that it applies to."""
-    # The same expressions serve plain floats, on which one row is judged thirty times faster.
-    e = Evidence.unpack(table[0].tolist() if len(table) == 1 else table.T)
-    positive = e.m - e.primary_left[0]
-    asymmetric = _asymmetric(e.left, e.right) | _asymmetric(e.primary_left, e.primary_right)
+def looks_filtered(m: Any, n_above_half: Any) -> Any:
+    return (m >= 20) & (n_above_half < 0.02 * m)
+
+
+def _flags_of_the_paper(seen: Evidence, settings: Settings) -> dict[str, Any]:
+    lopsided = _exceeds(seen.promising_only, seen.primary_only)
+    expected_near_one = _normal_tail(seen.primary_right, 2.0)
     flags = {
-        "all_missing": e.m == 0,
-        "filtered": (e.m >= 20) & (positive < 0.02 * e.m),
-        "pile_at_one": e.at_one > 5 + 0.005 * e.m,
-        "ties": e.tied > 5 + 0.25 * e.sampled,
-        "asymmetric": asymmetric & (positive >= 0.02 * e.m),
-        "p1_alone": 4 * e.against > e.n_rejected + 8,
+        "no_null": (seen.left[0.0] == seen.m) & (seen.m > 0),
+        "few_discoveries": (seen.n_rejected > 0) & (settings.alpha * seen.n_rejected < 5),
+        "tied_prior": seen.tied_priors > 5 + 0.25 * seen.sampled,
+        "untested_ranked": (seen.n_listed > seen.m) & lopsided,
+        "stops_short": (seen.primary_right[2.0] == 0) & (expected_near_one > 8),
+    }
+    if settings.method == "parametric":
+        flags["no_null"] = (seen.sigma != seen.sigma) & (seen.m > 0)
+        flags["non_normal"] = _non_normal(seen.right)
+    return flags
+
+
+def judge(table: HostArray, settings: Settings) -> dict[str, str]:
+    """The doubts that apply, by name, from a row of evidence for each problem."""
+    # The same expressions serve plain floats, on which one row is judged thirty times faster.
+    seen = Evidence.from_columns(table[0].tolist() if len(table) == 1 else table.T)
+    n_above_half = seen.m - seen.primary_left[0.0]
+    asymmetric = _asymmetric(seen.left, seen.right)
+    asymmetric |= _asymmetric(seen.primary_left, seen.primary_right)
+    not_filtered = n_above_half >= 0.02 * seen.m
+    flags = {
+        "all_missing": seen.m == 0,
+        "filtered": looks_filtered(seen.m, n_above_half),
+        "empty_mirror": (seen.empty_mirror > 0) & not_filtered,
+        "pile_at_one": seen.primary_right[MULTIPLES[-1]] > 5 + 0.005 * seen.m,
+        "ties": seen.tied > 5 + 0.25 * seen.sampled,
+        "asymmetric": asymmetric & not_filtered,
+        "p1_alone": 4 * seen.against > seen.n_rejected + 8,
     }
     if settings.method != "guarded":
-        flags["no_null"] = (e.left[0] == e.m) & (e.m > 0)
-        flags["few_discoveries"] = (e.n_rejected > 0) & (settings.alpha * e.n_rejected < 5)
-    if settings.method == "parametric":
-        flags["no_null"] = (e.sigma != e.sigma) & (e.m > 0)
-        flags["non_normal"] = _non_normal(e.right)
-    rows = {name: int(flag.sum() if len(table) > 1 else flag) for name, flag in flags.items()}
-    return {name: rows[name] for name in MESSAGES if rows.get(name)}
+        flags |= _flags_of_the_paper(seen, settings)
+    return describe(flags, MESSAGES, len(table))
 
 
-def describe(doubts: dict[str, int], rows: int) -> list[str]:
-    return [
-        MESSAGES[name] if rows == 1 else f"In {n:,} of {rows:,} rows: {MESSAGES[name]}"
-        for name, n in doubts.items()
-    ]
+def describe(flags: dict[str, Any], messages: dict[str, str], rows: int) -> dict[str, str]:
+    """The message of each flag that is raised, saying in how many rows if there are several."""
+    found = {}
+    for name, message in messages.items():
+        flag = flags.get(name, False)
+        if n := int(flag.sum() if hasattr(flag, "sum") else flag):
+            found[name] = message if rows == 1 else f"In {n:,} of {rows:,} rows: {message}"
+    return found

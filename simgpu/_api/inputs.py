@@ -2,15 +2,17 @@
 
 import math
 import numbers
-import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from simgpu._backend import NUMPY, Array, Backend, HostArray, owner, resolve
+from simgpu._api.conversion import as_numbers, is_pandas, position_of, shared_index
+from simgpu._api.layout import Layout, axis_doubts
+from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import by_rows
+from simgpu._util.errors import warn
 
 #: The most values in one call, and in one row.
 MAX_VALUES = 2**33
@@ -21,112 +23,21 @@ _KEPT_BYTES = 24
 
 
 @dataclass(frozen=True)
-class Layout:
-    """How (rows, hypotheses) maps back to the caller's shape."""
-
-    shape: tuple[int, ...]
-    axis: int
-    #: The pandas index of one-dimensional input.
-    index: Any = None
-
-    @property
-    def batch(self) -> tuple[int, ...]:
-        return self.shape[: self.axis] + self.shape[self.axis + 1 :]
-
-    def flatten(self, x: Array, be: Backend) -> Array:
-        if self.axis != len(self.shape) - 1:
-            x = be.xp.moveaxis(x, self.axis, -1)
-        return be.xp.reshape(x, (-1, self.shape[self.axis]))
-
-    def per_hypothesis(self, x: Array, be: Backend) -> Array:
-        x = be.xp.reshape(x, (*self.batch, self.shape[self.axis]))
-        return x if self.axis == len(self.shape) - 1 else be.xp.moveaxis(x, -1, self.axis)
-
-    def labelled(self, x: Array, be: Backend) -> Array:
-        """As `per_hypothesis`, and a Series if the input was one."""
-        x = self.per_hypothesis(x, be)
-        return (
-            x
-            if self.index is None or be is not NUMPY
-            else sys.modules["pandas"].Series(x, self.index)
-        )
-
-    def per_row(self, x: Array, be: Backend) -> Array:
-        x = be.xp.reshape(x, self.batch)
-        return x[()] if be is NUMPY else x
-
-
-@dataclass(frozen=True)
 class Inputs:
     be: Backend
     layout: Layout
     arrays: list[Array]
     #: No value is NaN.
     complete: bool
+    #: Diagnostics about the input's shape, by name.
+    doubts: dict[str, str]
 
     def map_rows(self, function: Callable[..., Array]) -> Array:
         """``function(*arrays, be)``, which gives a value per hypothesis, in the caller's shape."""
         be = self.be
+        warn(self.doubts.values(), depth=2)
         with be.scope():
             return self.layout.labelled(by_rows(be, lambda *x: function(*x, be), *self.arrays), be)
-
-
-def _position(flat: int, shape: tuple[int, ...]) -> str:
-    return "[" + ", ".join(str(i) for i in np.unravel_index(flat, shape)) + "]"
-
-
-def _is_pandas(x: Any) -> bool:
-    pandas = sys.modules.get("pandas")
-    return pandas is not None and isinstance(x, pandas.Series | pandas.DataFrame)
-
-
-def host_numbers(name: str, values: Any) -> HostArray:
-    """A real NumPy array. Masked entries, None and pandas' NA become NaN; text is refused."""
-    try:
-        x: HostArray = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged: pad its shorter rows with NaN.") from error
-    if x.dtype.kind in "OUS":
-        absent = getattr(sys.modules.get("pandas"), "NA", None)
-        items = np.asarray(values, dtype=object).ravel().tolist()
-        for i, item in enumerate(items):
-            if item is None or item is absent:
-                items[i] = math.nan
-            elif isinstance(item, bool) or not isinstance(item, numbers.Number):
-                kind = "text" if isinstance(item, str | bytes) else f"a {type(item).__name__}"
-                raise ValueError(
-                    f"{name}{_position(i, x.shape) if x.ndim else ''} = {item!r} is {kind}, not a "
-                    "number. Convert it first, with NaN for a missing value."
-                )
-        x = np.array(items, dtype=float).reshape(x.shape)
-    if x.dtype.kind not in "fiu":
-        raise ValueError(f"{name} holds {x.dtype} values; it must hold real numbers.")
-    if isinstance(values, np.ma.MaskedArray):
-        x = np.where(np.ma.getmaskarray(values), math.nan, x)
-    return x
-
-
-def as_numbers(name: str, values: Any, be: Backend) -> Array:
-    holder = owner(values)
-    if holder is None:
-        return host_numbers(name, values)
-    if not holder.xp.isdtype(values.dtype, ("real floating", "integral")):
-        raise ValueError(f"{name} holds {values.dtype} values; it must hold real numbers.")
-    return values if holder.name == be.name else holder.to_host(values)
-
-
-def shared_index(named: dict[str, Any], axes: int | None = None) -> Any:
-    """The index of the pandas inputs, which must agree on all their axes or on so many."""
-    labelled = [(name, x) for name, x in named.items() if _is_pandas(x)]
-    for name, x in labelled[1:]:
-        first, reference = labelled[0]
-        if not all(a.equals(b) for a, b in zip(reference.axes[:axes], x.axes, strict=False)):
-            raise ValueError(
-                f"{first} and {name} have different indexes, so their rows would be mismatched. "
-                f"Align them with {first}.reindex_like({name}), or pass .to_numpy() of each to "
-                "pair them by position."
-            )
-    return labelled[0][1].index if labelled else None
 
 
 def _layout(arrays: dict[str, Array], axis: Any, named: dict[str, Any]) -> Layout:
@@ -172,7 +83,7 @@ def _refuse_range(name: str, x: HostArray, scale: str) -> None:
             hint += " If p1 is a covariate or a rank, use simgpu.prior_from_covariate."
     allowed = "is outside [0, 1]" if scale == "p" else "is negative, which -log10 p cannot be"
     raise ValueError(
-        f"{name}{_position(first, x.shape)} = {float(x.flat[first])!r} {allowed}. {hint}"
+        f"{name}{position_of(first, x.shape)} = {float(x.flat[first])!r} {allowed}. {hint}"
     )
 
 
@@ -207,4 +118,6 @@ def prepare(
     with be.scope():
         arrays = {name: be.asarray(x) for name, x in arrays.items()}
         complete = _check_values(arrays, scale, be)
-        return Inputs(be, layout, [layout.flatten(x, be) for x in arrays.values()], complete)
+        rows = [layout.flatten(x, be) for x in arrays.values()]
+    doubts = axis_doubts(layout.shape, axis, any(map(is_pandas, named.values())))
+    return Inputs(be=be, layout=layout, arrays=rows, complete=complete, doubts=doubts)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._api.inputs import host_numbers
+from simgpu._api.conversion import host_numbers
 from simgpu._backend import NUMPY, Backend, HostArray, owner
 from simgpu._method.decision import METHODS, Grids, Settings
 from simgpu._method.sim.pi0 import LAMBDAS

@@ -1,21 +1,23 @@
 """`sim_fdr`: validate, pick an engine, run the procedure and assemble the answer."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
 from simgpu import _engines
 from simgpu._api import diagnostics, options
 from simgpu._api.inputs import prepare
+from simgpu._api.layout import LAST_AXIS
+from simgpu._api.sim_fit import SimFit
 from simgpu._api.sim_result import SimResult
-from simgpu._backend import Array, HostArray
+from simgpu._backend import Array, BackendName, HostArray
 from simgpu._backend.memory import budget, in_chunks, join
+from simgpu._engines import EngineName
 from simgpu._method import evidence
-from simgpu._method.decision import Decision
-from simgpu._method.scales import SCALES, Pairs, pair_up
-from simgpu._method.sim.procedure import decide
+from simgpu._method.decision import Decision, Method
+from simgpu._method.procedure import decide
+from simgpu._method.scales import SCALES, Pairs, Scale, pair_up
 from simgpu._util.checks import choice, whole_number
-from simgpu._util.errors import SimWarning
+from simgpu._util.errors import warn
 
 
 def sim_fdr(
@@ -23,21 +25,22 @@ def sim_fdr(
     p2: Any,
     alpha: float = 0.05,
     *,
-    method: str = "guarded",
+    method: Method = "guarded",
     thetas: int | float | Sequence[float] | HostArray = 101,
     alpha_prime: float | None = None,
     lambdas: Sequence[float] | HostArray | None = None,
     c: float = 0.0,
-    scale: str = "p",
-    axis: int = -1,
-    backend: str | None = None,
-    engine: str = "auto",
+    scale: Scale = "p",
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
+    engine: EngineName = "auto",
     max_memory: int | None = None,
 ) -> SimResult:
     """Control the false discovery rate with a preliminary and a primary p-value per hypothesis.
 
     The null hypothesis is that **both** p-values are null. A hypothesis with a tiny `p1` and an
-    unremarkable `p2` can therefore be rejected.
+    unremarkable `p2` can therefore be rejected. For claims about one p-value, helped by side
+    information, use `covariate_fdr`.
 
     Parameters
     ----------
@@ -53,7 +56,8 @@ def sim_fdr(
         A number of equally spaced directions in [0, π/2], or the angles in radians. 0 is `p1`
         alone and π/2 is `p2` alone. One angle fixes the direction.
     alpha_prime : float, optional
-        The level at which directions are compared. Defaults to `alpha`.
+        The level of `SimResult.counts`, by which the paper's methods choose their direction.
+        Defaults to `alpha`.
     lambdas : array_like, optional
         Increasing candidates in [0, 0.5] for the λ that estimates π0. Defaults to the paper's.
     c : float
@@ -65,7 +69,8 @@ def sim_fdr(
     backend : {None, "numpy", "cupy", "jax", "auto"}
         Where to compute. None follows the input. Only "auto" falls back, from CuPy to NumPy.
     engine : {"auto", "array", "fused"}
-        "array" runs on any backend and "fused" is compiled for the CPU. Their answers are the same.
+        "array" runs on any backend and "fused" is compiled, for NumPy and for CuPy. Their answers
+        are the same.
     max_memory : int, optional
         Bytes of working memory, besides the input and the result. The default fits the device.
 
@@ -102,8 +107,9 @@ def sim_fdr(
     grids = options.grids(thetas, lambdas, be)
     directions = grids.directions.size
     options.check_counts(rows, directions)
-    runner = _engines.Engine(_engines.choose(engine, be.name, rows * size * directions), be)
-    need = _engines.row_bytes(size, directions, method == "guarded")
+    per_row = _engines.fitting_work(size) if method == "guarded" else size * directions
+    runner = _engines.choose(engine, be, rows * per_row)
+    need = runner.row_bytes(size, directions)
 
     def work(some: slice, allowed: int) -> tuple[Pairs, Decision, Array]:
         z1, z2 = (runner.to_z(x[some, :], scale) for x in inputs.arrays)
@@ -116,9 +122,17 @@ def sim_fdr(
     with be.scope():
         allowed = budget(be, limit, need, streaming=runner.name == "fused")
         pairs, decision, table = join(be, in_chunks(be, work, rows, need, allowed))
-        doubts = diagnostics.judge(be.to_host(table), settings)
-    if doubts:
-        warnings.warn("\n".join(diagnostics.describe(doubts, rows)), SimWarning, stacklevel=2)
-    return SimResult(
-        be, inputs.layout, pairs, decision, grids, settings, runner.name, doubts, limit
+        doubts = inputs.doubts | diagnostics.judge(be.to_host(table), settings)
+    warn(doubts.values())
+    fit = SimFit(
+        be=be,
+        layout=inputs.layout,
+        pairs=pairs,
+        decision=decision,
+        grids=grids,
+        settings=settings,
+        engine=runner.name,
+        diagnostics=doubts,
+        max_memory=limit,
     )
+    return SimResult(fit)

@@ -1,50 +1,52 @@
 """A result in words."""
 
+import html
 import textwrap
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
 from simgpu._backend import HostArray
-from simgpu._method.decision import RULES
-
-_MEANINGS = {
-    "parametric": "the paper's method I",
-    "nonparametric": "the paper's method II",
-    "mirror": "mirror count, in a direction chosen blind",
-    "search": "mirror count, in the direction with the most discoveries",
-    "bh": "Benjamini-Hochberg on p2",
-    "bh_half": "Benjamini-Hochberg on p2 at alpha/2",
-}
 
 
-def _spread(values: HostArray, form: str) -> str:
+def spread(values: HostArray, form: str = ",.0f") -> str:
+    """One value for each problem. A batch is shown by its median and range."""
     low, high = values.min(), values.max()
     if low == high:
         return format(low, form)
     return f"median {np.median(values):{form}}, from {low:{form}} to {high:{form}}"
 
 
-def lines(table: HostArray, size: int) -> dict[str, str]:
-    """Labelled figures from one row per problem. A batch is shown by its median and range."""
-    m, rejected, against, theta, pi0, threshold, rule = table.T
-    codes, times = np.unique(rule.astype(int), return_counts=True)
-    out = {"problems": f"{len(table):,}"} if len(table) > 1 else {}
-    out["hypotheses"] = _spread(m, ",.0f")
+def sizes(m: HostArray, size: int) -> dict[str, str]:
+    """The figures that open every summary."""
+    figures = {"problems": f"{m.size:,}"} if m.size > 1 else {}
+    figures["hypotheses"] = spread(m)
     if (m < size).any():
-        out["left out (NaN)"] = _spread(size - m, ",.0f")
-    out["discoveries"] = _spread(rejected, ",.0f")
-    out["with p2 > 0.5"] = _spread(against, ",.0f")
-    out["rule"] = ", ".join(f"{RULES[code]} in {n:,}" for code, n in zip(codes, times, strict=True))
-    if len(codes) == 1:
-        out["rule"] = f"{RULES[codes[0]]} ({_MEANINGS[RULES[codes[0]]]})"
-    out["theta"] = _spread(theta, ".3f") + " (0 is p1 alone, 1.571 is p2 alone)"
-    out["pi0"] = _spread(pi0, ".3f")
-    out["threshold"] = _spread(threshold, ".3g")
-    return out
+        figures["left out (NaN)"] = spread(size - m)
+    return figures
 
 
-def as_text(title: str, figures: dict[str, str], doubts: Iterable[str]) -> str:
-    body = [f"  {label:<16}{value}" for label, value in figures.items()]
-    notes = [textwrap.fill(x, 96, initial_indent="  ! ", subsequent_indent="    ") for x in doubts]
-    return "\n".join([title, *body, *(notes or [f"  {'diagnostics':<16}nothing in doubt"])])
+@dataclass(frozen=True)
+class Report:
+    title: str
+    figures: dict[str, str]
+    doubts: Iterable[str]
+
+    def as_text(self) -> str:
+        lines = [f"  {label:<16}{value}" for label, value in self.figures.items()]
+        notes = [
+            textwrap.fill(text, 96, initial_indent="  ! ", subsequent_indent="    ")
+            for text in self.doubts
+        ]
+        return "\n".join(
+            [self.title, *lines, *(notes or [f"  {'diagnostics':<16}nothing in doubt"])]
+        )
+
+    def as_html(self) -> str:
+        rows = "".join(
+            f"<tr><th>{html.escape(label)}</th><td>{html.escape(value)}</td></tr>"
+            for label, value in self.figures.items()
+        )
+        notes = "".join(f"<p>⚠ {html.escape(text)}</p>" for text in self.doubts)
+        return f"<div><b>{html.escape(self.title)}</b><table>{rows}</table>{notes}</div>"

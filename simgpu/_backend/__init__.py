@@ -1,6 +1,6 @@
-"""Array libraries. This is the only package that names CuPy or JAX. Internal."""
+"""Array libraries. This is the only package that names CuPy or JAX."""
 
-from typing import Any
+from typing import Any, Literal, get_args
 
 import array_api_compat
 import numpy as np
@@ -11,9 +11,10 @@ from simgpu._backend.jax_backend import JaxBackend
 from simgpu._backend.numpy_backend import NUMPY
 from simgpu._util.errors import BackendError
 
-__all__ = ["BACKENDS", "NUMPY", "Array", "Backend", "HostArray", "owner", "resolve"]
+__all__ = ["BACKENDS", "NUMPY", "Array", "Backend", "BackendName", "HostArray", "owner", "resolve"]
 
-BACKENDS = ("numpy", "cupy", "jax", "auto")
+BackendName = Literal["numpy", "cupy", "jax", "auto"]
+BACKENDS: tuple[BackendName, ...] = get_args(BackendName)
 
 
 def owner(x: Any) -> Backend | None:

@@ -83,6 +83,10 @@ class Backend:
         """Read an array from the device. Every read in the package goes through here."""
         return np.from_dlpack(x)
 
+    def copy(self, x: Array) -> Array:
+        """An array that can be edited without changing ``x``."""
+        return self.xp.asarray(x, copy=True)
+
     def arange(self, start: int, stop: int, dtype: Any = None) -> Array:
         dtype = self.xp.float64 if dtype is None else dtype
         return self.xp.arange(start, stop, dtype=dtype, device=self.device)
@@ -161,16 +165,35 @@ class Backend:
             found = array_api_extra.searchsorted(ordered, values, side=side, xp=xp)
         return xp.astype(found, xp.float64)
 
-    def tally(self, cells: Array, size: int) -> Array:
-        """How often each of 0, …, size − 1 occurs in each row; ``size`` itself is left out."""
-        edges = self.xp.broadcast_to(self.arange(0, size + 1)[None, :], (cells.shape[0], size + 1))
-        below = self.search(self.sort(cells), edges, "left")
-        return below[:, 1:] - below[:, :-1]
+    def tally(self, cells: Array, size: int, weights: Array | None = None) -> Array:
+        """How often each of 0, …, size − 1 occurs in each row; ``size`` itself is left out.
+
+        With ``weights``, which are whole numbers, each occurrence counts that many times.
+        """
+        xp = self.xp
+        edges = xp.broadcast_to(self.arange(0, size + 1)[None, :], (cells.shape[0], size + 1))
+        if weights is None:
+            below = self.search(self.sort(cells), edges, "left")
+            return below[:, 1:] - below[:, :-1]
+        order = self.argsort(cells)
+        below = self.search(xp.take_along_axis(cells, order, axis=-1), edges, "left")
+        remaining = self.suffix_sum(xp.take_along_axis(weights, order, axis=-1))
+        remaining = xp.concat([remaining, xp.zeros_like(remaining[:, :1])], axis=-1)
+        from_edge = self.pick(remaining, below)
+        return from_edge[:, :-1] - from_edge[:, 1:]
 
     def suffix_min(self, x: Array) -> Array:
-        """The least value at or after each position, in log₂ n steps."""
-        xp, step = self.xp, 1
+        """The least value at or after each position."""
+        return self._suffix_scan(x, self.xp.minimum)
+
+    def suffix_sum(self, x: Array) -> Array:
+        """The sum of the whole numbers at or after each position."""
+        return self._suffix_scan(x, self.xp.add)
+
+    def _suffix_scan(self, x: Array, combine: Any) -> Array:
+        """In log₂ n steps, since the standard has no running minimum."""
+        step = 1
         while step < x.shape[-1]:
-            x = xp.concat([xp.minimum(x[:, :-step], x[:, step:]), x[:, -step:]], axis=-1)
+            x = self.xp.concat([combine(x[:, :-step], x[:, step:]), x[:, -step:]], axis=-1)
             step *= 2
         return x

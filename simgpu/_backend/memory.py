@@ -74,6 +74,13 @@ def join(be: Backend, parts: Sequence[Any]) -> Any:
     return be.xp.concat(list(parts), axis=0)
 
 
+def map_arrays(function: Callable[[Any], Any], record: T) -> T:
+    """Apply a function to each array of a named tuple. A field that is None stays so."""
+    fields: Any = record
+    mapped: T = fields._make(None if x is None else function(x) for x in fields)
+    return mapped
+
+
 def by_rows(
     be: Backend, function: Callable[..., Any], *arrays: Any, limit: int | None = None
 ) -> Any:

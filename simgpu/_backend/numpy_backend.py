@@ -59,6 +59,9 @@ class NumpyBackend(Backend):
     def to_host(self, x: Array) -> HostArray:
         return np.asarray(x)
 
+    def copy(self, x: Array) -> Array:
+        return x.copy()
+
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         out = np.empty(shape)
         out.fill(value)
@@ -127,15 +130,19 @@ class NumpyBackend(Backend):
             out[:] = row.searchsorted(wanted, side)
         return found
 
-    def tally(self, cells: Array, size: int) -> Array:
+    def tally(self, cells: Array, size: int, weights: Array | None = None) -> Array:
         rows, width = cells.shape[0], size + 1
         index = cells.astype(np.intp)
         index += np.arange(0, rows * width, width)[:, None]
-        counts = np.bincount(index.ravel(), minlength=rows * width)
+        flat_weights = None if weights is None else weights.ravel()
+        counts = np.bincount(index.ravel(), flat_weights, minlength=rows * width)
         return counts.reshape(rows, width)[:, :size].astype(np.float64)
 
     def suffix_min(self, x: Array) -> Array:
         return np.minimum.accumulate(x[:, ::-1], axis=-1)[:, ::-1]
+
+    def suffix_sum(self, x: Array) -> Array:
+        return np.add.accumulate(x[:, ::-1], axis=-1)[:, ::-1]
 
 
 NUMPY = NumpyBackend()

@@ -1,16 +1,17 @@
 """What every method is given, and what it returns."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from simgpu._backend import Array, Backend, HostArray
 from simgpu._method.sim.direction import Directions
 
-METHODS = ("guarded", "parametric", "nonparametric")
+Method = Literal["guarded", "parametric", "nonparametric"]
+METHODS: tuple[Method, ...] = get_args(Method)
 
 #: The rules that can decide a row. A `Decision` holds a position in this.
-RULES = ("parametric", "nonparametric", "mirror", "search", "bh", "bh_half")
-PARAMETRIC, NONPARAMETRIC, MIRROR, SEARCH, BH, BH_HALF = (float(i) for i in range(len(RULES)))
+RULES = ("parametric", "nonparametric", "mirror", "bh")
+PARAMETRIC, NONPARAMETRIC, MIRROR, BH = (float(i) for i in range(len(RULES)))
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Decision(NamedTuple):
     """Shaped (batch, 1), but for ``rejected`` (batch, hypotheses) and ``counts`` (batch, θ)."""
 
     rejected: Array
-    counts: Array
+    #: None under the guarded method, which does not need them.
+    counts: Array | None
     n_rejected: Array
     theta: Array
     cos: Array
@@ -48,5 +50,6 @@ class Decision(NamedTuple):
     positive: Array
     total: Array
     rule: Array
-    #: The share of α at which the rule ran.
-    share: Array
+    #: Under the guarded method, the fields of `simgpu._method.guarded.rule.Blind`; else None.
+    floor_sigma: Array | None
+    empty_mirror: Array | None

@@ -3,10 +3,10 @@
 import math
 
 from simgpu._backend import Array, Backend
-from simgpu._method.decision import BH, Decision, Settings
-from simgpu._method.scales import CEILING
+from simgpu._method.decision import BH, Decision
+from simgpu._method.guarded import floor
+from simgpu._method.scales import CEILING, Pairs
 from simgpu._method.sim.null import mirror_count
-from simgpu._method.sim.threshold import MIRROR_TIE
 
 
 def null_cdf(ordered: Array, s: Array, m: Array, fit: Decision, method: str, be: Backend) -> Array:
@@ -15,19 +15,24 @@ def null_cdf(ordered: Array, s: Array, m: Array, fit: Decision, method: str, be:
     if method == "parametric":
         return be.ndtr(s / fit.sigma)
     total = xp.where(fit.positive > 0, fit.total, math.nan)
-    return xp.where(fit.rule >= BH, be.ndtr(s), mirror_count(ordered, s, m, total, be) / total)
+    return xp.where(fit.rule == BH, be.ndtr(s), mirror_count(ordered, s, m, total, be) / total)
 
 
 def expected_false(
-    ordered: Array, s: Array, m: Array, fit: Decision, settings: Settings, be: Backend
+    ordered: Array, s: Array | None, pairs: Pairs, fit: Decision, method: str, be: Backend
 ) -> Array:
-    """The numerator of the deciding rule's FDR estimate at the z-values s (eq. 4.8 and 4.10)."""
-    xp = be.xp
-    if settings.method != "guarded":
-        return m * fit.pi0 * null_cdf(ordered, s, m, fit, settings.method, be)
-    mirrored = m - be.search(ordered, -s - MIRROR_TIE, "right")
-    by_mirror = xp.where(s <= -MIRROR_TIE, 1 + mirrored, math.inf)
-    return xp.where(fit.rule >= BH, m * be.ndtr(s), by_mirror) / fit.share
+    """The numerator of the deciding rule's FDR estimate at the z-values s (eq. 4.8 and 4.10).
+
+    Without s it is at each of the ordered values, of which the kth counts as k rejections.
+    """
+    if s is None:
+        s, n_rejected = ordered, be.arange(1, ordered.shape[-1] + 1)
+    else:
+        n_rejected = be.search(ordered, s, "right")
+    if method != "guarded":
+        return pairs.m * fit.pi0 * null_cdf(ordered, s, pairs.m, fit, method, be)
+    by_mirror = floor.expected_false(ordered, s, n_rejected, pairs, fit.floor_sigma, be)
+    return be.xp.where(fit.rule == BH, pairs.m * be.ndtr(s), by_mirror)
 
 
 def cut_of(t: Array, ordered: Array, m: Array, be: Backend) -> Array:

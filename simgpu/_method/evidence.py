@@ -1,58 +1,99 @@
 """The few numbers per row from which the diagnostics are judged."""
 
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from simgpu._backend import Array
+from simgpu._backend import Array, Backend
 from simgpu._method.decision import Decision
 from simgpu._method.scales import CEILING, Z_OF_ONE, Z_OF_ZERO
 from simgpu._method.stages import Cloud, View
 
-#: Tails are counted beyond these multiples of the null's scale.
-MULTIPLES = (0.0, 0.5, 1.0, 2.0, 2.5, 3.0)
-_CUTS = [[-s for s in (*MULTIPLES, Z_OF_ONE - 1e-9)]]
+#: Tails are counted beyond these multiples of the null's scale. The last is p = 1.
+MULTIPLES = (0.0, 0.5, 1.0, 2.0, 2.5, 3.0, Z_OF_ONE - 1e-9)
+_CUTS = [[-multiple for multiple in MULTIPLES]]
 
 # Ties are counted in an evenly spaced sample of at most this many, to spare a sort.
 _SAMPLE = 1024
 
 
 class Evidence(NamedTuple):
-    """Each value is a number for one row, or an array over the rows."""
+    """Each field is a column for each row; on the host, a number or an array over the rows."""
 
     m: Any
+    n_listed: Any
     n_rejected: Any
     sigma: Any
     #: Discoveries whose p2 is above 1/2.
     against: Any
+    #: The size of a sample of p2, and how many in it repeat another.
     sampled: Any
     tied: Any
-    #: #{z ≤ −s} and #{z ≥ s} in the chosen direction, for s each multiple of σ.
-    left: Sequence[Any]
-    right: Sequence[Any]
+    #: #{z ≤ −s} and #{z ≥ s} in the chosen direction, a column for s at each multiple of σ.
+    left: Any
+    right: Any
     #: The same for z2, with s each multiple of 1.
-    primary_left: Sequence[Any]
-    primary_right: Sequence[Any]
-    #: p2 equal to 1.
-    at_one: Any
+    primary_left: Any
+    primary_right: Any
+    #: For the guarded method: 1 if its mirror is empty.
+    empty_mirror: Any
+    #: For the paper's methods: the repeats in a sample of p1; the pairs with p1 < 1/2 < p2; and
+    #: those with p2 < 1/2 < p1.
+    tied_priors: Any
+    promising_only: Any
+    primary_only: Any
 
     @classmethod
-    def unpack(cls, columns: Any) -> "Evidence":
-        n = len(MULTIPLES)
-        tails = [columns[start : start + n] for start in range(6, len(columns), n + 1)]
-        return cls._make([*columns[:6], *tails, columns[-1]])
+    def from_columns(cls, columns: Any) -> "Evidence":
+        """From the columns of `gather`'s table. A tail becomes a dictionary by multiple."""
+        remaining = iter(columns)
+        return cls._make(
+            {multiple: next(remaining) for multiple in MULTIPLES}
+            if name.endswith(("left", "right"))
+            else next(remaining)
+            for name in cls._fields
+        )
 
 
-def gather(cloud: Cloud, chosen: View, fit: Decision) -> Array:
-    """The evidence as one array, so that it takes one read."""
-    be, xp = cloud.be, cloud.be.xp
-    _, z2, m = cloud.pairs
-    zero = 0 * m
-    cuts = zero + be.asarray(_CUTS)
-    tails = chosen.tails(xp.where(fit.sigma > 0, fit.sigma, 1.0) * cuts)
-    primary = cloud.along(zero, zero + 1).tails(cuts)
-    sample = be.sort(z2[:, :: -(-z2.shape[-1] // _SAMPLE)])
+def _ties(z: Array, be: Backend) -> tuple[Array, Array]:
+    """The size of a sample, and the repeats in it."""
+    sample = be.sort(z[:, :: -(-z.shape[-1] // _SAMPLE)])
     # Underflow to p = 0 is strong evidence, not discreteness.
     usable = (sample < CEILING) & (sample > Z_OF_ZERO + 1e-9)
     tied = (sample[:, 1:] == sample[:, : sample.shape[-1] - 1]) & usable[:, 1:]
-    counts = (be.count(x)[:, None] for x in (fit.rejected & (z2 > 0), usable, tied))
-    return xp.concat([m, fit.n_rejected, fit.sigma, *counts, *tails, *primary], axis=-1)
+    return be.count(usable)[:, None], be.count(tied)[:, None]
+
+
+def gather(cloud: Cloud, chosen: View, fit: Decision) -> Array:
+    """The evidence as one table, so that it takes one read."""
+    be, xp, pairs = cloud.be, cloud.be.xp, cloud.pairs
+    zero = 0 * pairs.m
+    cuts = zero + be.asarray(_CUTS)
+    left, right = chosen.tails(xp.where(fit.sigma > 0, fit.sigma, 1.0) * cuts)
+    primary_left, primary_right = cloud.along(zero, zero + 1).tails(cuts)
+    sampled, tied = _ties(pairs.z2, be)
+    above_half = pairs.z2 > 0
+    empty_mirror = tied_priors = promising_only = primary_only = zero
+    if fit.empty_mirror is not None:
+        empty_mirror = xp.astype(fit.empty_mirror, xp.float64)
+    else:
+        # A p1 of exactly 1/2 says nothing, and is its own mirror image.
+        _, tied_priors = _ties(xp.where(pairs.z1 == 0, CEILING, pairs.z1), be)
+        promising_only = be.count((pairs.z1 < 0) & above_half)[:, None]
+        primary_only = be.count((pairs.z1 > 0) & (pairs.z2 < 0))[:, None]
+    evidence = Evidence(
+        m=pairs.m,
+        n_listed=pairs.n_listed,
+        n_rejected=fit.n_rejected,
+        sigma=fit.sigma,
+        against=be.count(fit.rejected & above_half)[:, None],
+        sampled=sampled,
+        tied=tied,
+        left=left,
+        right=right,
+        primary_left=primary_left,
+        primary_right=primary_right,
+        empty_mirror=empty_mirror,
+        tied_priors=tied_priors,
+        promising_only=promising_only,
+        primary_only=primary_only,
+    )
+    return xp.concat(list(evidence), axis=-1)

@@ -1,12 +1,14 @@
 """The mean or median of each point's neighbours, along a sequence or in a masked volume."""
 
 import math
+from typing import Literal, get_args
 
 import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray
 
-SUMMARIES = ("mean", "median")
+Summary = Literal["mean", "median"]
+SUMMARIES: tuple[Summary, ...] = get_args(Summary)
 
 # The median gathers about this many neighbours at a time.
 _GATHERED = 2**22

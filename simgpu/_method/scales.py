@@ -3,11 +3,12 @@
 import math
 import sys
 from statistics import NormalDist
-from typing import NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 from simgpu._backend import Array, Backend
 
-SCALES = ("p", "z", "neglog10")
+Scale = Literal["p", "z", "neglog10"]
+SCALES: tuple[Scale, ...] = get_args(Scale)
 
 P_MIN = sys.float_info.min
 P_MAX = 1 - 2.0**-53
@@ -27,14 +28,17 @@ _LOG_P_FAR = -690.0
 
 
 class Pairs(NamedTuple):
-    """Preliminary and primary z-values, and each row's number of hypotheses, shaped (batch, 1)."""
+    """The data of `sim_fdr`."""
 
+    #: (batch, hypotheses): preliminary and primary z-values, both MISSING where untested.
     z1: Array
     z2: Array
+    #: (batch, 1): the hypotheses tested, and those together with the untested ones that have a p1.
     m: Array
+    n_listed: Array
 
     def rows(self, which: slice) -> "Pairs":
-        return Pairs(self.z1[which, :], self.z2[which, :], self.m[which, :])
+        return Pairs._make(x[which, :] for x in self)
 
 
 def clamp(x: Array, low: float, high: float, be: Backend) -> Array:
@@ -85,9 +89,20 @@ def pair_up(z1: Array, z2: Array, be: Backend, *, complete: bool = False) -> Pai
     """
     xp = be.xp
     if complete:
-        return Pairs(z1, z2, be.full((z2.shape[0], 1), z2.shape[1]))
+        m = be.full((z2.shape[0], 1), z2.shape[1])
+        return Pairs(z1=z1, z2=z2, m=m, n_listed=m)
     z2, m = mark_missing(z2, be)
-    return Pairs(xp.where(z2 > CEILING, MISSING, xp.where(xp.isnan(z1), 0.0, z1)), z2, m)
+    untested, no_prior = z2 > CEILING, xp.isnan(z1)
+    n_listed = m + be.count(untested & ~no_prior)[:, None]
+    z1 = xp.where(untested, MISSING, xp.where(no_prior, 0.0, z1))
+    return Pairs(z1=z1, z2=z2, m=m, n_listed=n_listed)
+
+
+def to_p(values: Array, scale: str, be: Backend) -> Array:
+    """p-values from the user's scale. Those too small for a float become 0."""
+    if scale == "p":
+        return values
+    return be.ndtr(-values) if scale == "z" else 10.0**-values
 
 
 def blank_missing(values: Array, z: Array, be: Backend) -> Array:

@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from simgpu import study, theory
+from simgpu._method.decision import Method
 
-PAPER_METHODS = ["parametric", "nonparametric"]
+PAPER_METHODS: list[Method] = ["parametric", "nonparametric"]
 
 # For each μ2: mean and sd of θ by methods I and II at α′ = 0.05, the same at 0.1, and θ0.
 _TABLE_2 = {

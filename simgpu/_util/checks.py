@@ -22,6 +22,8 @@ def number(name: str, value: Any) -> float:
         value = value[()]
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise ValueError(f"{name} must be one number, not {value!r}.")
+    if isinstance(value, int) and abs(value) > 10**300:
+        raise ValueError(f"{name} is too large; it must have fewer than 300 digits.")
     return float(value)
 
 

@@ -1,6 +1,10 @@
 """The warning and the errors that are simgpu's own."""
 
 import importlib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 
 
@@ -14,6 +18,27 @@ class BackendError(RuntimeError):
 
 class MissingPackageError(BackendError, ImportError):
     """An optional package is needed and is not installed."""
+
+
+# Unlike the warnings module's filters, this belongs to one thread.
+_silenced = ContextVar("silenced", default=False)
+
+
+def warn(messages: Iterable[str], depth: int = 1) -> None:
+    """One `SimWarning` for all the messages, if there are any, from so many calls further out."""
+    text = "\n".join(messages)
+    if text and not _silenced.get():
+        warnings.warn(text, SimWarning, stacklevel=depth + 2)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep `warn` quiet in this thread, for a caller that reports the doubts in its own way."""
+    token = _silenced.set(True)
+    try:
+        yield
+    finally:
+        _silenced.reset(token)
 
 
 def install_hint(extra: str) -> str:

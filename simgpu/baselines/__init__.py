@@ -3,69 +3,49 @@
 Each takes ``axis`` and ``backend`` as `simgpu.sim_fdr` does, and treats NaN as it does.
 """
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, fields
 from typing import Any
 
 from simgpu._api.inputs import prepare
+from simgpu._api.layout import LAST_AXIS
 from simgpu._api.sim import sim_fdr
 from simgpu._api.sim_result import SimResult
-from simgpu._backend import Array, Backend, resolve
+from simgpu._backend import Array, BackendName
 from simgpu._backend.memory import by_rows
-from simgpu._method.step_up import LinearStepUp
 from simgpu._util import checks
+from simgpu._util.errors import silenced, warn
 from simgpu.baselines import _definitions
+from simgpu.baselines._result import BaselineResult
 
 __all__ = ["BaselineResult", "bh", "mean_filter", "storey", "two_stage", "weighted_bh"]
 
 
-@dataclass(frozen=True, eq=False)
-class BaselineResult:
-    """``rejected`` and ``qvalues`` have the input's shape; the others have the batch's."""
-
-    rejected: Array
-    qvalues: Array
-    n_rejected: Array
-    pi0: Array
-
-    def to_numpy(self) -> "BaselineResult":
-        """The same result on the host."""
-        be = resolve(None, self.rejected)
-        return BaselineResult(
-            *(be.to_host(getattr(self, field.name))[()] for field in fields(self))
-        )
-
-
 def _step_up(
-    named: dict[str, Any],
-    alpha: float,
-    axis: int,
-    backend: str | None,
-    combine: Callable[[Array, Array, Backend], Array] | None = None,
-    *,
-    adaptive: bool = False,
+    name: str, named: dict[str, Any], alpha: float, axis: int, backend: str | None, **options: float
 ) -> BaselineResult:
     alpha = checks.level("alpha", alpha)
     inputs = prepare(named, "p", axis, backend)
     be, xp, layout = inputs.be, inputs.be.xp, inputs.layout
+    warn(inputs.doubts.values(), depth=2)
 
-    def rows(*p: Array) -> tuple[Array, ...]:
-        tested = p[0] if combine is None else combine(p[0], p[1], be)
-        rule = LinearStepUp(tested, be, adaptive=adaptive)
+    def decide(p1: Array, p2: Array) -> tuple[Array, ...]:
+        rule = _definitions.step_up_rule(name, p1, p2, be, **options)
         rejected = rule.rejected(alpha)
-        filtered_out = xp.isnan(tested) & ~xp.isnan(p[-1])
-        q = xp.where(filtered_out, 1.0, rule.qvalues(rejected, alpha))
-        return rejected, q, xp.astype(be.count(rejected), xp.int64), rule.pi0
+        qvalues = rule.qvalues(rejected, alpha)
+        filtered_out = xp.isnan(qvalues) & ~xp.isnan(p2)
+        return rejected, xp.where(filtered_out, 1.0, qvalues), rule.pi0
 
     with be.scope():
-        rejected, q, n, pi0 = by_rows(be, rows, *inputs.arrays)
-        each = layout.per_hypothesis(rejected, be), layout.per_hypothesis(q, be)
-        return BaselineResult(*each, layout.per_row(n, be), layout.per_row(pi0, be))
+        rejected, qvalues, pi0 = by_rows(be, decide, inputs.arrays[0], inputs.arrays[-1])
+        return BaselineResult(
+            rejected=layout.per_hypothesis(rejected, be),
+            qvalues=layout.per_hypothesis(qvalues, be),
+            n_rejected=layout.per_row(xp.astype(be.count(rejected), xp.int64), be),
+            pi0=layout.per_row(pi0, be),
+        )
 
 
 def bh(
-    p: Any, alpha: float = 0.05, *, axis: int = -1, backend: str | None = None
+    p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> BaselineResult:
     """Benjamini–Hochberg. Its ``qvalues`` are those of `scipy.stats.false_discovery_control`.
 
@@ -74,14 +54,14 @@ def bh(
     >>> bh([0.001, 0.02, 0.8]).rejected
     array([ True,  True, False])
     """
-    return _step_up({"p": p}, alpha, axis, backend)
+    return _step_up("bh", {"p": p}, alpha, axis, backend)
 
 
 def storey(
-    p: Any, alpha: float = 0.05, *, axis: int = -1, backend: str | None = None
+    p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> BaselineResult:
     """Benjamini–Hochberg at α / π0, with π0 estimated at the paper's dynamic λ."""
-    return _step_up({"p": p}, alpha, axis, backend, adaptive=True)
+    return _step_up("storey", {"p": p}, alpha, axis, backend)
 
 
 def weighted_bh(
@@ -90,8 +70,8 @@ def weighted_bh(
     alpha: float = 0.05,
     *,
     b: float = 2.0,
-    axis: int = -1,
-    backend: str | None = None,
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
 ) -> BaselineResult:
     """Benjamini–Hochberg on p2 / w, with cumulative weights w ∝ Φ(Φ⁻¹(1 − p1) − b) of mean 1.
 
@@ -99,10 +79,7 @@ def weighted_bh(
     """
     if not abs(checks.number("b", b)) <= 10:
         raise ValueError(f"b={b!r} must be a z-value between -10 and 10; the paper uses 2.")
-    named = {"p1": p1, "p2": p2}
-    return _step_up(
-        named, alpha, axis, backend, lambda x, y, be: _definitions.weighted_pvalues(x, y, b, be)
-    )
+    return _step_up("weighted_bh", {"p1": p1, "p2": p2}, alpha, axis, backend, b=float(b))
 
 
 def two_stage(
@@ -111,24 +88,23 @@ def two_stage(
     alpha: float = 0.05,
     *,
     fraction: float = 0.5,
-    axis: int = -1,
-    backend: str | None = None,
+    axis: int = LAST_AXIS,
+    backend: BackendName | None = None,
 ) -> BaselineResult:
     """Remove the `fraction` with the largest `p1`, then apply Benjamini–Hochberg to the rest.
 
     Ties at the boundary stay in, and what is removed gets a q-value of 1. It loses control of the
     FDR when `p1` and `p2` are positively correlated under the null.
     """
-    share, named = checks.fraction("fraction", fraction), {"p1": p1, "p2": p2}
-    return _step_up(
-        named, alpha, axis, backend, lambda x, y, be: _definitions.filtered_pvalues(x, y, share, be)
-    )
+    share = checks.fraction("fraction", fraction)
+    return _step_up("two_stage", {"p1": p1, "p2": p2}, alpha, axis, backend, fraction=share)
 
 
 def mean_filter(
-    p: Any, alpha: float = 0.05, *, axis: int = -1, backend: str | None = None
+    p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> SimResult:
     """The paper's method II on the mean of each p-value and its two neighbours along `axis`."""
     inputs = prepare({"p": p}, "p", axis, backend)
-    smooth = inputs.map_rows(_definitions.mean_filtered)
-    return sim_fdr(smooth, smooth, alpha, method="nonparametric", thetas=[math.pi / 2], axis=axis)
+    with silenced():  # The fit says the same of the shape.
+        smooth = inputs.map_rows(_definitions.mean_filtered)
+    return sim_fdr(smooth, smooth, alpha, axis=axis, **_definitions.MEAN_FILTER_OPTIONS)

@@ -1,11 +1,17 @@
 """The procedures that the paper compares SIM with (section 6). These work on p-values."""
 
 import math
+from typing import Any
 
 from simgpu._backend import Array, Backend
 from simgpu._method.neighbours import along_sequence
 from simgpu._method.ranks import among_smallest
 from simgpu._method.scales import MISSING, to_z
+from simgpu._method.step_up import LinearStepUp
+
+STEP_UP_NAMES = ("bh", "storey", "weighted_bh", "two_stage")
+#: The mean filter is SIM with these options, on `mean_filtered` p-values.
+MEAN_FILTER_OPTIONS: dict[str, Any] = {"method": "nonparametric", "thetas": [math.pi / 2]}
 
 
 def weighted_pvalues(p1: Array, p2: Array, b: float, be: Backend) -> Array:
@@ -28,3 +34,14 @@ def filtered_pvalues(p1: Array, p2: Array, fraction: float, be: Backend) -> Arra
 def mean_filtered(p: Array, be: Backend) -> Array:
     """The mean of each p-value and its two neighbours (section 6.3)."""
     return be.xp.where(be.xp.isnan(p), math.nan, along_sequence(p, 1, "mean", be, itself=True))
+
+
+def step_up_rule(
+    name: str, p1: Array, p2: Array, be: Backend, *, b: float = 2.0, fraction: float = 0.5
+) -> LinearStepUp:
+    """Each of STEP_UP_NAMES is a step-up on p-values of its own. The defaults are the paper's."""
+    if name == "weighted_bh":
+        p2 = weighted_pvalues(p1, p2, b, be)
+    elif name == "two_stage":
+        p2 = filtered_pvalues(p1, p2, fraction, be)
+    return LinearStepUp(p2, be, adaptive=name == "storey")

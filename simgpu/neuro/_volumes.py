@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._api.inputs import as_numbers
+from simgpu._api.conversion import as_numbers
 from simgpu._api.sim import sim_fdr
 from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import by_rows

@@ -9,11 +9,13 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simgpu import _engines
-from simgpu._api.sim_result import SimResult
+from simgpu._api.sim_fit import SimFit
+from simgpu._api.sim_result import SimResult, fit_of
 from simgpu._backend import NUMPY, HostArray
+from simgpu._engines.array import SortedCloud
+from simgpu._method.procedure import decide
 from simgpu._method.scales import CEILING
-from simgpu._method.sim.procedure import decide, pi0_estimates
-from simgpu._method.stages import SortedCloud
+from simgpu._method.sim.procedure import pi0_estimates
 from simgpu._method.step_up import LinearStepUp
 from simgpu._util import checks
 from simgpu.plot._style import MUTED, OTHER, OURS, angle_axis, axes
@@ -28,26 +30,25 @@ _MOST_POINTS = 20_000
 _EDGE = 8.0
 
 
-def _single(result: SimResult) -> tuple[SimResult, HostArray, HostArray, HostArray]:
-    """The result on the host, and z1, z2 and the rejections of its tested hypotheses."""
-    if not isinstance(result, SimResult) or math.prod(result._layout.batch) != 1:
+def _single(result: SimResult) -> tuple[SimFit, HostArray, HostArray, HostArray]:
+    """The fit on the host, and z1, z2 and the rejections of its tested hypotheses."""
+    if not isinstance(result, SimResult) or math.prod(fit_of(result).layout.batch) != 1:
         raise ValueError(
             "A plot shows one problem: pass the result of sim_fdr on one row of a batch."
         )
-    result = result.to_numpy()
-    z1, z2, m = result._pairs
-    if not m.item():
+    fit = fit_of(result).on_host()
+    if not fit.pairs.m.item():
         raise ValueError("Every p2 is missing, so there is nothing to plot.")
-    tested = z2 < CEILING
-    return result, z1[tested], z2[tested], result._fit.rejected[tested]
+    tested = fit.pairs.z2 < CEILING
+    return fit, fit.pairs.z1[tested], fit.pairs.z2[tested], fit.decision.rejected[tested]
 
 
 def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """The (p1, p2) plane and the rejection region, on normal scales, where its edge is straight."""
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
-    result, z1, z2, rejected = _single(result)
-    ax, fit = axes(ax), result._fit
+    whole, z1, z2, rejected = _single(result)
+    ax, fit = axes(ax), whole.decision
     x, y = np.clip(z1, -_EDGE, _EDGE), np.clip(z2, -_EDGE, _EDGE)
     box = [(min(v.min(), -2) - 0.2, max(v.max(), 2) + 0.2) for v in (x, y)]
     for chosen, colour, label in ((~rejected, MUTED, "not rejected"), (rejected, OURS, "rejected")):
@@ -95,9 +96,10 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """Discoveries against θ, and the direction that was chosen."""
-    result, ax = _single(result)[0], axes(ax)
+    fit, *_ = _single(result)
+    result, ax = SimResult(fit), axes(ax)
     order, theta = np.argsort(result.thetas), result.theta.item()
-    label = f"count at level {result._settings.alpha_prime:g}"
+    label = f"count at level {fit.settings.alpha_prime:g}"
     ax.plot(
         result.thetas[order],
         result.counts.ravel()[order],
@@ -121,14 +123,14 @@ def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """The projected values and their estimated null, scaled by π0. The excess is signal."""
-    result, z1, z2, rejected = _single(result)
-    ax, fit = axes(ax), result._fit
+    whole, z1, z2, rejected = _single(result)
+    ax, fit = axes(ax), whole.decision
     z = fit.cos.item() * z1 + fit.sin.item() * z2
     reach = float(np.clip(np.abs(z).max(), 3, 7))
     edges = np.linspace(-reach, reach, 2 * int(np.clip(math.sqrt(len(z)) / 3, 5, 40)) + 1)
     counts = np.histogram(np.clip(z, -reach, reach), edges)[0]
     ax.stairs(counts, edges, fill=True, color=MUTED, alpha=0.5, label="all hypotheses")
-    null = len(z) * fit.pi0.item() * np.diff(result.null_cdf(ndtr(edges)).ravel())
+    null = len(z) * fit.pi0.item() * np.diff(SimResult(whole).null_cdf(ndtr(edges)).ravel())
     ax.plot((edges[1:] + edges[:-1]) / 2, null, color=OURS, label="estimated null")
     if rejected.any():
         ax.axvline(max(fit.cut.item(), -reach), color=OTHER, label="threshold")
@@ -139,11 +141,11 @@ def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """The estimate of π0 against λ, and the λ that was chosen."""
-    result, ax = _single(result)[0], axes(ax)
-    fit, grids = result._fit, result._grids
-    view = SortedCloud(result._pairs, NUMPY).along(fit.cos, fit.sin)
+    whole, *_ = _single(result)
+    ax, fit, grids = axes(ax), whole.decision, whole.grids
+    view = SortedCloud(whole.pairs, NUMPY).along(fit.cos, fit.sin)
     sigma = fit.sigma if result.method == "parametric" else None
-    estimates = pi0_estimates(view, result._pairs.m, sigma, grids, NUMPY)[0]
+    estimates = pi0_estimates(view, whole.pairs.m, sigma, grids, NUMPY)[0]
     ax.plot(grids.lambdas, estimates, ".-", color=OURS, label="estimate")
     ax.plot(
         fit.lambda_.item(),
@@ -161,8 +163,8 @@ def discoveries(
     result: SimResult, ax: "Axes | None" = None, *, alphas: Sequence[float] | None = None
 ) -> "Axes":
     """Discoveries against α beside BH on p2. The procedure is run afresh at each level."""
-    result, _, z2, _ = _single(result)
-    ax, settings, pairs = axes(ax), result._settings, result._pairs
+    whole, _, z2, _ = _single(result)
+    ax, settings, pairs = axes(ax), whole.settings, whole.pairs
     top = min(max(0.2, result.alpha), 0.99)
     levels = [
         checks.level("alpha", a)
@@ -173,11 +175,9 @@ def discoveries(
         dataclasses.replace(settings, alpha=a, alpha_prime=settings.alpha_prime if own_prime else a)
         for a in levels
     ]
-    work = len(z2) * len(result.thetas) * len(levels)
-    cloud = _engines.Engine(_engines.choose("auto", NUMPY.name, work), NUMPY).cloud(
-        pairs, 2**23, False, 1.0
-    )
-    ours = [fit.n_rejected.item() for fit, _ in decide(cloud, result._grids, requests)]
+    work = len(z2) * whole.grids.directions.size * len(levels)
+    cloud = _engines.choose("auto", NUMPY, work).cloud(pairs, 2**23, False, 1.0)
+    ours = [fit.n_rejected.item() for fit, _ in decide(cloud, whole.grids, requests)]
     bh = LinearStepUp(ndtr(z2)[None, :], NUMPY)
     ax.plot(levels, ours, ".-", color=OURS, label=f"SIM, {result.method}")
     ax.plot(levels, [bh.rejected(a).sum() for a in levels], ".--", color=OTHER, label="BH on p2")
@@ -188,7 +188,8 @@ def discoveries(
 
 def overview(result: SimResult, figure: "Figure | None" = None) -> "Figure":
     """`region`, `directions`, `null_histogram` and `pi0_curve` on one page, which is returned."""
-    result = _single(result)[0]
+    fit, *_ = _single(result)
+    result = SimResult(fit)
     if figure is None:
         from matplotlib import pyplot
 

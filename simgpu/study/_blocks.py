@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,9 +12,10 @@ from simgpu._api.inputs import prepare
 from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import budget, in_chunks, join
 from simgpu._backend.random import draws
+from simgpu._method.covariate.rule import working_bytes
 from simgpu._method.scales import SCALES
 from simgpu._util import checks
-from simgpu._util.errors import SimWarning
+from simgpu._util.errors import silenced
 from simgpu._util.threads import in_threads, thread_count
 from simgpu.study import _maps, _scenarios
 from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim
@@ -58,7 +58,13 @@ class Job:
 
     @property
     def row_bytes(self) -> int:
-        return _engines.row_bytes(self.scenario.m, self.directions, True) + 48 * self.scenario.m
+        return self._fitting_bytes + 48 * self.scenario.m
+
+    @property
+    def _fitting_bytes(self) -> int:
+        m = self.scenario.m
+        by_sim = _engines.ArrayEngine(NUMPY).row_bytes(m, self.directions)
+        return max(by_sim, working_bytes(m, 1) if "covariate" in self.procedures else 0)
 
 
 def generate(scenario: Scenario, seed: int, replications: range, be: Backend) -> Sample:
@@ -95,7 +101,7 @@ def _score(outcome: Outcome, sample: Sample, be: Backend) -> Array:
 
 def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
     be = resolve(job.backend)
-    engine, xp = _engines.Engine(job.engine, be), be.xp
+    engine, xp = _engines.choose(job.engine, be, 0), be.xp
 
     def work(rows: slice, allowed: int) -> Array:
         sample = generate(job.scenario, job.seed, replications[rows], be)
@@ -122,8 +128,7 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
 def run_block(job: Job, start: int, stop: int) -> HostArray:
     """(replications, procedures, levels, measures)."""
     if not job.built_in:  # A user's code may not be safe in threads, and may warn on every batch.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", SimWarning)
+        with silenced():
             return _run_rows(job, range(start, stop), 1)
     threads = thread_count() if job.backend == NUMPY.name else 1
     if job.max_memory is not None:

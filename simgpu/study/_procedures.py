@@ -1,6 +1,5 @@
 """Apply procedures to a batch of replications, sharing what they have in common."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
@@ -8,25 +7,26 @@ from typing import Any, NamedTuple
 
 from simgpu._api import options
 from simgpu._backend import Array
-from simgpu._engines import Engine
-from simgpu._method.decision import METHODS, Settings
-from simgpu._method.scales import pair_up
-from simgpu._method.sim.procedure import decide
+from simgpu._engines import ArrayEngine
+from simgpu._method.covariate.bins import bin_numbers
+from simgpu._method.covariate.rule import fit_covariates
+from simgpu._method.decision import METHODS, Method, Settings
+from simgpu._method.procedure import decide
+from simgpu._method.scales import pair_up, to_p
 from simgpu._method.stages import Cloud
-from simgpu._method.step_up import LinearStepUp
 from simgpu._util import checks
 from simgpu.baselines import _definitions
 from simgpu.study._maps import MapSample
 from simgpu.study._protocol import Sample, name_of, plain
 
-NAMES = (*METHODS, "bh", "storey", "weighted_bh", "two_stage", "mean_filter", "map")
+NAMES = (*METHODS, "covariate", *_definitions.STEP_UP_NAMES, "mean_filter", "map")
 
 
 @dataclass(frozen=True)
 class Sim:
     """The SIM procedure with options of its own. They mean what they do in `simgpu.sim_fdr`."""
 
-    method: str = "guarded"
+    method: Method = "guarded"
     _: KW_ONLY
     thetas: Any = 101
     alpha_prime: float | None = None
@@ -73,7 +73,7 @@ class Batch:
     """A sample, in each form that procedures need. ``complete`` means that it has no NaN."""
 
     def __init__(
-        self, sample: Sample, engine: Engine, allowed: int, complete: bool, level: float
+        self, sample: Sample, engine: ArrayEngine, allowed: int, complete: bool, level: float
     ) -> None:
         self._sample, self._engine, self._be = sample, engine, engine.be
         self._allowed, self._complete, self._level = allowed, complete, level
@@ -89,17 +89,13 @@ class Batch:
             return self._cloud_of(-sample.p1, -sample.p2)
         return self._cloud_of(*(self._engine.to_z(x, sample.scale) for x in (sample.p1, sample.p2)))
 
-    def _as_p(self, x: Array) -> Array:
-        scale = self._sample.scale
-        return x if scale == "p" else self._be.ndtr(-x) if scale == "z" else 10.0**-x
-
     @cached_property
     def p1(self) -> Array:
-        return self._as_p(self._sample.p1)
+        return to_p(self._sample.p1, self._sample.scale, self._be)
 
     @cached_property
     def p2(self) -> Array:
-        return self._as_p(self._sample.p2)
+        return to_p(self._sample.p2, self._sample.scale, self._be)
 
     def _sims(
         self, cloud: Cloud, sims: Sequence[Sim], alphas: Sequence[float]
@@ -128,21 +124,20 @@ class Batch:
             yield from (self._own(procedure, alpha) for alpha in alphas)
         elif procedure == "mean_filter":
             z = self._engine.to_z(_definitions.mean_filtered(self.p2, be), "p")
-            alone = Sim("nonparametric", thetas=[math.pi / 2])
+            alone = Sim(**_definitions.MEAN_FILTER_OPTIONS)
             yield from (
                 x._replace(theta=None) for x in self._sims(self._cloud_of(z, z), [alone], alphas)
             )
+        elif procedure == "covariate":
+            binned = bin_numbers(sample.p1, ~be.xp.isnan(self.p2), be)
+            qvalues = fit_covariates(self.p2, [binned], self._engine.smoothed_em, be).qvalues
+            yield from (Outcome(qvalues <= alpha) for alpha in alphas)
         elif procedure == "map":
             assert isinstance(sample, MapSample)
             fits = (sample.threshold(alpha, be) for alpha in alphas)
             yield from (Outcome(fit.rejected, fit.theta) for fit in fits)
         else:
-            p = self.p2
-            if procedure == "weighted_bh":
-                p = _definitions.weighted_pvalues(self.p1, p, 2.0, be)
-            elif procedure == "two_stage":
-                p = _definitions.filtered_pvalues(self.p1, p, 0.5, be)
-            rule = LinearStepUp(p, be, adaptive=procedure == "storey")
+            rule = _definitions.step_up_rule(str(procedure), self.p1, self.p2, be)
             pi0 = rule.pi0 if procedure == "storey" else None
             yield from (Outcome(rule.rejected(alpha), pi0=pi0) for alpha in alphas)
 

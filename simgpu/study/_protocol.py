@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from simgpu._backend import Array
 from simgpu._backend.random import Draws
+from simgpu._method.scales import Scale
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +23,7 @@ class Sample:
     p2: Array
     signal: Array
     _: KW_ONLY
-    scale: str = "p"
+    scale: Scale = "p"
     near: Array | None = None
 
 

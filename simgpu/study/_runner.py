@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from simgpu import _engines
-from simgpu._backend import BACKENDS, HostArray, resolve
+from simgpu._backend import BACKENDS, NUMPY, HostArray, resolve
 from simgpu._util import checks
 from simgpu._util.files import PathLike
 from simgpu.study import _checkpoints, _procedures, _tables
@@ -204,8 +204,12 @@ def run(
     jobs = [
         Job(scenario, chosen, levels, seed, where, engine, limit) for scenario in named.values()
     ]
-    work = replications * sum(job.scenario.m * job.directions for job in jobs)
-    engine = _engines.choose(engine, where, work)
+    work = replications * sum(
+        job.scenario.m * job.directions + _engines.fitting_work() for job in jobs
+    )
+    _engines.check_engine(engine, where)
+    if where == NUMPY.name:
+        engine = _engines.choose(engine, NUMPY, work).name
     jobs = [dataclasses.replace(job, engine=engine) for job in jobs]
     design = {
         "seed": seed,

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._api.inputs import MAX_HYPOTHESES, host_numbers
+from simgpu._api.conversion import host_numbers
+from simgpu._api.inputs import MAX_HYPOTHESES
 from simgpu._backend import Array, HostArray
 from simgpu._backend.random import Draws
 from simgpu._method import distributions

@@ -1,9 +1,26 @@
-"""Compiled CPU kernels for the stages that touch every hypothesis. Internal.
+"""The fused engine on NumPy: Numba kernels on CPU threads. Tests hold it to the array engine."""
 
-`GridCloud` gives the same answers as the array engine, and tests hold it to that.
-"""
-
+from simgpu._backend import HostArray
+from simgpu._engines.array import ArrayEngine
+from simgpu._engines.cpu import mixtures
 from simgpu._engines.cpu.cloud import GridCloud
 from simgpu._engines.cpu.normal import p_to_z
+from simgpu._method.scales import Pairs
+from simgpu._method.stages import Cloud
 
-__all__ = ["GridCloud", "p_to_z"]
+
+class CpuEngine(ArrayEngine):
+    @property
+    def name(self) -> str:
+        return "fused"
+
+    def to_z(self, values: HostArray, scale: str) -> HostArray:
+        return p_to_z(values) if scale == "p" else super().to_z(values, scale)
+
+    def cloud(self, pairs: Pairs, allowed: int, complete: bool, level: float) -> Cloud:
+        return GridCloud(pairs)
+
+    def smoothed_em(
+        self, counts: HostArray, probabilities: HostArray, weights: HostArray, smoothers: HostArray
+    ) -> HostArray:
+        return mixtures.smoothed_em(counts, probabilities, weights, smoothers)

@@ -7,12 +7,14 @@ from functools import cached_property
 import numpy as np
 
 from simgpu._backend import NUMPY, Backend, HostArray
-from simgpu._engines.cpu import grid, steps, sums
+from simgpu._engines.array import SortedCloud
+from simgpu._engines.cpu import grid, mixtures, steps, sums
 from simgpu._engines.cpu.jit import launch
+from simgpu._method.guarded.mixture import Mixture
 from simgpu._method.scales import CEILING, Pairs
 from simgpu._method.sim.null import Moments
 from simgpu._method.sim.threshold import Step
-from simgpu._method.stages import SortedCloud, View, mirror_rate, normal_rate
+from simgpu._method.stages import View, mirror_rate, normal_rate
 from simgpu._util.threads import in_threads
 
 # A step of the array engine, given its view, where that lies in ours, and the level.
@@ -33,6 +35,12 @@ class GridCloud:
 
     def along(self, cos: HostArray, sin: HostArray) -> "GridView":
         return GridView(self, cos, sin)
+
+    def histogram(self) -> HostArray:
+        return mixtures.histogram_of(self.pairs)
+
+    def fit_mixture(self, folded: HostArray) -> Mixture:
+        return mixtures.fit_mixture(folded)
 
 
 class GridView:
@@ -79,7 +87,7 @@ class GridView:
         return self._moments[c]
 
     def _over_pairs(self, kernel: Callable[..., None], *arguments: object) -> None:
-        z1, z2, _ = self._cloud.pairs
+        z1, z2 = self._cloud.pairs.z1, self._cloud.pairs.z2
         launch(
             kernel, len(z1) * self._pieces, z1.size // 4, z1, z2, self._cos, self._sin, *arguments
         )
@@ -121,9 +129,19 @@ class GridView:
         rate = mirror_rate(self._m, self.halves, level, guard, NUMPY)
         return self._step(
             steps.mirror_steps,
-            (np.array(self.halves), rate, guard),
+            (np.array(self.halves), rate, guard, np.zeros((2, *self._shape))),
             level,
             lambda view, _, level: view.mirror_step(level, guard=guard),
+        )
+
+    def guarded_step(self, sigma: HostArray, level: float) -> Step:
+        rate = mirror_rate(self._m, self.halves, level, True, NUMPY)
+        floor = np.array([sigma, self._cloud.pairs.n_listed])
+        return self._step(
+            steps.mirror_steps,
+            (np.array(self.halves), rate, True, floor),
+            level,
+            lambda view, at, _: view.guarded_step(sigma[at], level),
         )
 
     def _step(

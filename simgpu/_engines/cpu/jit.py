@@ -1,9 +1,13 @@
-"""How kernels are compiled and launched."""
+"""How kernels are compiled, kept on disk and launched."""
 
+import sys
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 from simgpu._util.threads import in_threads
 
@@ -17,12 +21,37 @@ _OPTIONS = {"nogil": True, "error_model": "numpy"}
 _PART = {**_OPTIONS, "_nrt": False, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 
+@cache
+def _announce_compiling() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("simgpu: compiling its CPU kernels, once; this takes some seconds.", file=sys.stderr)
+
+
+class _ForgivingCache(FunctionCache):  # type: ignore[misc]
+    """Numba's cache, but a file that cannot be read or written costs only a compilation."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        compiled = None
+        try:
+            compiled = super().load_overload(signature, context)
+        except Exception:  # Unpickling a damaged file can raise anything.
+            with suppress(OSError):
+                self.flush()
+        if compiled is None:
+            _announce_compiling()
+        return compiled
+
+    def save_overload(self, signature: Any, compiled: Any) -> None:
+        with suppress(Exception):  # Saving reads the index too.
+            super().save_overload(signature, compiled)
+
+
 def kernel(function: F) -> F:
     """Compile on first use and keep the result on disk, if there is anywhere to write."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS)(function))
-    except RuntimeError:
-        return cast(F, numba.njit(**_OPTIONS)(function))
+    compiled = numba.njit(**_OPTIONS)(function)
+    with suppress(RuntimeError, OSError):
+        compiled._cache = _ForgivingCache(function)  # What ``cache=True`` does, with our class.
+    return cast(F, compiled)
 
 
 def helper(function: F) -> F:

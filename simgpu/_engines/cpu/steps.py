@@ -146,9 +146,13 @@ def _march(
 @kernel
 def mirror_steps(
     start: int, stop: int, grid: Grid, outline: Grid, margin: float, m: HostArray, cos: HostArray,
-    sin: HostArray, halves: HostArray, rate: HostArray, guard: bool, out: HostArray,
+    sin: HostArray, halves: HostArray, rate: HostArray, guard: bool, floor: HostArray,
+    out: HostArray,
 ) -> None:  # fmt: skip
-    """As `normal_steps`, with the cuts of `simgpu._method.sim.threshold.mirror_step`."""
+    """As `normal_steps`, with the cuts of `simgpu._method.sim.threshold.mirror_step`.
+
+    ``floor`` holds the σ of the guarded method's floor, or 0 for none, and the hypotheses listed.
+    """
     values, images, width = np.empty(grid.x.shape[1]), np.empty(grid.x.shape[1]), cos.shape[1]
     for job in range(start, stop):
         b, d = job // width, job % width
@@ -160,16 +164,20 @@ def mirror_steps(
             k, passed = _march(row_of(outline, b), c, s, size, rate[b, d], int(guard), margin / 2)
         held: Window = _EMPTY
         top = _exact_window(row, c, s, passed, passed + 3 * margin, images)
-        settled, allowed = 0, -2
+        settled, before = 0, -2
+        sigma, listed = floor[0, b, d], floor[1, b, d]
         out[0, b, d], out[1, b, d] = UNFINISHED, -math.inf
         for _ in range(ROUNDS):
-            before, allowed = allowed, int(rate[b, d] * k) - int(guard)
+            # Without a floor, the cut depends on k only through the mirror images allowed.
+            allowed = int(rate[b, d] * k) - int(guard)
+            state = k if sigma > 0 else allowed
             if k == 0 or allowed < 0:
                 out[0, b, d], out[1, b, d] = 0, -math.inf
                 break
-            if allowed == before:
+            if state == before:
                 out[0, b, d] = k
                 break
+            before = state
             if allowed >= (available if guard else total):
                 cut = -MIRROR_TIE if guard else CEILING
             else:
@@ -182,5 +190,8 @@ def mirror_steps(
                     cut = -cut - MIRROR_TIE
                 elif allowed < available:
                     cut = min(np.nextafter(-cut, -math.inf), -P_MIN)
+            if sigma > 0:
+                tail = rate[b, d] * k / (max(listed - k, listed / 2) + rate[b, d] * k)
+                cut = min(cut, sigma * ndtri(tail))
             k, held = _count(row, c, s, cut, margin, held, values)
             out[1, b, d] = cut

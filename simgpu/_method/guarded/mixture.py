@@ -1,6 +1,6 @@
-"""The guarded method's direction, chosen without seeing which way any pair points.
+"""Step 1: a mixture fitted without seeing which way any pair points.
 
-Everything here is a function of the folded pairs, which are unchanged when any (z1, z2) becomes
+The fit is a function of the folded pairs, which are unchanged when any (z1, z2) becomes
 (−z1, −z2). That is what lets the mirror rule use the same data afterwards. The model is
 
     w₀ N(0, Σ) + Σₖ wₖ/2 [N(μₖ, Σ) + N(−μₖ, Σ)],   with Σ₂₂ = 1,
@@ -14,123 +14,104 @@ from typing import NamedTuple
 from simgpu._backend import Array, Backend
 from simgpu._method.scales import CEILING, Pairs, clamp
 
-_WIDTH = 0.4
-# Binning adds this to each variance (Sheppard).
-_BINNING = _WIDTH**2 / 12
-_ROWS = 18
-_COLUMNS = 2 * _ROWS
-#: Size of the histogram.
-CELLS = _ROWS * _COLUMNS
+#: The histogram's cells are squares of this width: Y_BINS of them from y = 0, and X_BINS about
+#: x = 0. The outer ones hold everything beyond.
+WIDTH = 0.4
+Y_BINS = 18
+X_BINS = 2 * Y_BINS
+CELLS = X_BINS * Y_BINS
+#: The null's variance in y. Binning adds to it (Sheppard's correction).
+Y_VARIANCE = 1 + WIDTH**2 / 12
 
-_ITERATIONS = 40
-_BISECTIONS = 14
-# The null, then moderate and strong signals. One Gaussian cannot describe a real table.
-_START_Y = (0.0, 2.0, 4.0)
-# In standard deviations above the regression line: EM is slow to leave a start on the line.
-_START_X = (0.0, 2.0, 2.0)
-_START_WEIGHT = (0.9, 0.08, 0.02)
-# A signal with y near 0 cannot be told from its mirror image, so it is not given a direction.
-_LEAST_Y = 0.5
-# Keeps Σ invertible when p1 is constant or a copy of p2.
-_LEAST_VARIANCE = 0.05
-# Once folded, many faint signals look like a weak correlation under the null. Taking it at face
-# value throws away a weak prior, so slopes below about this are discounted.
-_FAINT_SLOPE = 0.3
-# Keeps exp() finite across the histogram.
-_STEEPEST = 40.0
+ITERATIONS = 40
+#: The null, then moderate and strong signals. One Gaussian cannot describe a real table.
+START_Y = (0.0, 2.0, 4.0)
+#: In standard deviations above the regression line: EM is slow to leave a start on the line.
+START_X = (0.0, 2.0, 2.0)
+START_WEIGHT = (0.9, 0.08, 0.02)
+#: A signal with y near 0 cannot be told from its mirror image, so its mean is held above this.
+LEAST_Y = 0.5
+#: These keep Σ invertible when p1 or p2 is constant, or one is a copy of the other.
+LEAST_X_VARIANCE, LEAST_Y_VARIANCE = 0.05, 0.25
+#: Keeps exp() finite across the histogram.
+STEEPEST = 40.0
 
 
 class Mixture(NamedTuple):
-    """Weights and means, (batch, components); x = slope · y + noise of a variance, (batch, 1)."""
+    """What the rule needs of the fit. Each is (batch, 1)."""
 
-    weight: Array
-    x: Array
-    y: Array
+    #: The signals' means, times their weights and added up.
+    signal_x: Array
+    signal_y: Array
+    #: Within a component, x is slope · y plus noise of this variance, and y has its own.
     slope: Array
-    variance: Array
+    residual_variance: Array
     y_variance: Array
 
-    def discriminants(self) -> tuple[Array, Array]:
-        """Σ⁻¹μₖ."""
-        along_x = (self.x - self.slope * self.y) / self.variance
-        return along_x, self.y / (1 + _BINNING) - self.slope * along_x
 
-
-def folded_histogram(pairs: Pairs, be: Backend) -> Array:
-    """Counts of the folded pairs, shaped (batch, columns of x, rows of y)."""
+def histogram_of(pairs: Pairs, be: Backend) -> Array:
+    """Counts of the folded pairs, (batch, 2, X_BINS, Y_BINS): those with z2 ≤ 0, then the rest."""
     xp = be.xp
-    z1, z2, _ = pairs
+    z1, z2 = pairs.z1, pairs.z2
     x = xp.where(z2 == 0, xp.abs(z1), z1 * be.sign(z2))
-    cells = clamp(xp.floor(x * (1 / _WIDTH)), -_ROWS, _ROWS - 1, be) * _ROWS
-    cells += xp.minimum(xp.floor(xp.abs(z2) * (1 / _WIDTH)), _ROWS - 1) + _ROWS * _ROWS
-    counts = be.tally(xp.where(z2 > CEILING, float(CELLS), cells), CELLS)
-    return xp.reshape(counts, (z2.shape[0], _COLUMNS, _ROWS))
+    x_bin = clamp(xp.floor(x * (1 / WIDTH)), -Y_BINS, Y_BINS - 1, be) + Y_BINS
+    y_bin = xp.minimum(xp.floor(xp.abs(z2) * (1 / WIDTH)), Y_BINS - 1)
+    cell = x_bin * Y_BINS + y_bin + CELLS * xp.astype(z2 > 0, xp.float64)
+    counts = be.tally(xp.where(z2 > CEILING, 2.0 * CELLS, cell), 2 * CELLS)
+    return xp.reshape(counts, (z2.shape[0], 2, X_BINS, Y_BINS))
 
 
-def fit_mixture(histogram: Array, be: Backend) -> Mixture:
+def fit_mixture(folded: Array, be: Backend) -> Mixture:
+    """Fit counts shaped (batch, X_BINS, Y_BINS)."""
     xp = be.xp
-    xs = (be.arange(-_ROWS, _ROWS) + 0.5) * _WIDTH
-    ys = xs[_ROWS:]
-    m = xp.maximum(xp.sum(histogram, axis=(1, 2))[:, None], 1.0)
-    by_x = xp.sum(histogram, axis=2)
-    y_by_x = xp.sum(histogram * ys, axis=2)
-    xx = xp.sum(by_x * xs**2, axis=-1, keepdims=True) / m
-    yy = xp.sum(xp.sum(histogram, axis=1) * ys**2, axis=-1, keepdims=True) / m
-    xy = xp.sum(y_by_x * xs, axis=-1, keepdims=True) / m
 
-    start = be.asarray([_START_X, _START_Y, _START_WEIGHT])
-    x, y, weight = (start[i : i + 1, :] + xp.zeros_like(m) for i in range(3))
-    signal = xp.astype(y > 0, xp.float64)
-    slope = xy / xp.maximum(yy, 0.25)
-    variance = xp.maximum(xx - slope * xy, _LEAST_VARIANCE)
-    model = Mixture(weight, slope * y + x * xp.sqrt(variance), y, slope, variance, xp.ones_like(m))
-    size = len(_START_Y)
-    for _ in range(_ITERATIONS):
-        # A component's density over the null's is exp(a·x) · exp(b·y), so the E step is two small
-        # matrix products. Components are followed by their mirror images along axis 1.
-        a, b = (clamp(v, -_STEEPEST, _STEEPEST, be) for v in model.discriminants())
-        height = model.weight * xp.exp(-xp.maximum(a * model.x + b * model.y, 0.0) / 2)
+    def total(x: Array) -> Array:
+        return xp.sum(x, axis=-1, keepdims=True)
+
+    xs = (be.arange(-Y_BINS, Y_BINS) + 0.5) * WIDTH
+    ys = xs[Y_BINS:]
+    by_x = xp.sum(folded, axis=2)
+    m = xp.maximum(total(by_x), 1.0)
+    mean_xx = total(by_x * xs**2) / m
+    mean_yy = total(xp.sum(folded, axis=1) * ys**2) / m
+    mean_xy = total(xp.sum(folded * ys, axis=2) * xs) / m
+
+    # Each component's weight and mean are (batch, components).
+    slope = mean_xy / xp.maximum(mean_yy, LEAST_Y_VARIANCE)
+    variance = xp.maximum(mean_xx - slope * mean_xy, LEAST_X_VARIANCE)
+    weight = be.asarray(START_WEIGHT) + xp.zeros_like(m)
+    y = be.asarray(START_Y) + xp.zeros_like(m)
+    x = slope * y + be.asarray(START_X) * xp.sqrt(variance)
+    is_signal = xp.astype(y > 0, xp.float64)
+    size = len(START_Y)
+    for _ in range(ITERATIONS):
+        # A component's density over the null's is height · exp(a·x) · exp(b·y), so the E step is
+        # two small matrix products. Components are followed by their mirror images along axis 1.
+        a = (x - slope * y) / variance
+        b = clamp(y / Y_VARIANCE - slope * a, -STEEPEST, STEEPEST, be)
+        a = clamp(a, -STEEPEST, STEEPEST, be)
+        height = (weight * xp.exp(-xp.maximum(a * x + b * y, 0.0) / 2))[..., None]
         in_x, in_y = xp.exp(a[..., None] * xs), xp.exp(b[..., None] * ys)
         in_x = xp.concat([in_x, 1 / in_x], axis=1)
-        in_y = xp.concat([height[..., None] * in_y, height[..., None] / in_y], axis=1)
-        share = histogram / (xp.matrix_transpose(in_x) @ in_y)
+        in_y = xp.concat([height * in_y, height / in_y], axis=1)
+        share = folded / (xp.matrix_transpose(in_x) @ in_y)
         over_y = (in_x @ share) * in_y
         mass, sum_y = xp.sum(over_y, axis=-1), xp.sum(over_y * ys, axis=-1)
         sum_x = xp.sum(((in_x * xs) @ share) * in_y, axis=-1)
 
         mass = mass[:, :size] + mass[:, size:] + 1e-9
-        x = signal * (sum_x[:, :size] - sum_x[:, size:]) / mass
-        y = signal * (sum_y[:, :size] - sum_y[:, size:]) / mass
+        x = is_signal * (sum_x[:, :size] - sum_x[:, size:]) / mass
+        y = is_signal * (sum_y[:, :size] - sum_y[:, size:]) / mass
         weight = mass / m
-        within_xx = xx - xp.sum(weight * x * x, axis=-1, keepdims=True)
-        within_xy = xy - xp.sum(weight * x * y, axis=-1, keepdims=True)
-        within_yy = yy - xp.sum(weight * y * y, axis=-1, keepdims=True)
-        slope = within_xy / xp.maximum(within_yy, 0.25)
-        variance = xp.maximum(within_xx - slope * within_xy, _LEAST_VARIANCE)
-        y = signal * xp.maximum(y, _LEAST_Y)
-        model = Mixture(weight, x, y, slope, variance, xp.maximum(within_yy, 0.25))
-    return model
-
-
-def predicted_power(
-    model: Mixture, cos: Array, sin: Array, level: float, be: Backend, *, mirror: bool = True
-) -> Array:
-    """The share of hypotheses that the mirror rule, or else BH, would reject; (batch, directions).
-
-    Where that is next to nothing, directions are still ranked by their far tails.
-    """
-    xp = be.xp
-    slope = model.slope * -xp.expm1(-((model.slope / _FAINT_SLOPE) ** 2))
-    variance = (cos * slope + sin) ** 2 * model.y_variance + cos**2 * model.variance
-    sd = xp.sqrt(xp.maximum(variance - _BINNING, _BINNING))[..., None]
-    mean = (cos[..., None] * model.x[:, None, :] + sin[..., None] * model.y[:, None, :]) / sd
-    weight = model.weight[:, None, :]
-    s = be.full((*mean.shape[:2], 1), 4.0)
-    for step in range(_BISECTIONS):
-        found = xp.sum(weight * be.ndtr(mean - s), axis=-1, keepdims=True)
-        if mirror:
-            false = xp.sum(weight * be.ndtr(-mean - s), axis=-1, keepdims=True)
-        else:
-            false = be.ndtr(-s * sd)
-        s = s + (xp.astype(false > level * found, xp.float64) - 0.5) * (4.0 / 2**step)
-    return found[..., 0]
+        within_xy = mean_xy - total(weight * x * y)
+        y_variance = xp.maximum(mean_yy - total(weight * y * y), LEAST_Y_VARIANCE)
+        slope = within_xy / y_variance
+        variance = xp.maximum(mean_xx - total(weight * x * x) - slope * within_xy, LEAST_X_VARIANCE)
+        y = is_signal * xp.maximum(y, LEAST_Y)
+    return Mixture(
+        signal_x=total(weight * x),
+        signal_y=total(weight * y),
+        slope=slope,
+        residual_variance=variance,
+        y_variance=y_variance,
+    )

@@ -1,109 +1,99 @@
-"""Which rule decides under ``method="guarded"``. docs/methods.md has the reasons and proof."""
+"""The guarded method, step by step. docs/methods.md has the reasons and the proof."""
 
 import math
 from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.decision import BH, BH_HALF, MIRROR, SEARCH, Settings
-from simgpu._method.guarded.mixture import Mixture, predicted_power
+from simgpu._method.decision import BH, MIRROR
+from simgpu._method.guarded.mixture import Y_BINS, Mixture
 from simgpu._method.sim.direction import Direction, Directions
 from simgpu._method.stages import Cloud
 
-# The mirror rule must be foreseen to beat BH by MARGIN / α discoveries, where BH's real count is
-# trusted from SIZEABLE / α up. It is overruled when it then ends more than SPARE / α below
-# SHORTFALL times BH's count.
-MARGIN = 0.9
-SIZEABLE = 0.7
-SPARE = 0.35
-SHORTFALL = 0.85
+#: The mirror rule must beat BH by this many standard errors of an estimated FDP. Simply taking the
+#: larger count would favour whichever rule happened to make more false discoveries.
+MARGIN = 0.5
 
-# The grid's best direction pays for having been picked, in standard errors of its mirror count:
-# TOLL on the level at which it rejects, and HANDICAP in the test of whether it is better. The test
-# is waived when it finds PLENTY / α or more, and over twice as many as the rule in hand.
-TOLL = 0.5
-HANDICAP = 1.5
-PLENTY = 10
+# Once folded, many faint signals look like a weak correlation under the null. Taking it at face
+# value throws away a weak prior, so slopes below about this are discounted.
+_FAINT_SLOPE = 0.3
+
+# The cells with 0.8 ≤ x < 1.6 and y < 0.8, which hold nulls for the most part. Signals may make
+# their promising side a few times fuller than its mirror image, but not this many.
+_INNER_X, _INNER_Y = slice(Y_BINS + 2, Y_BINS + 4), slice(0, 2)
+_EMPTY_RATIO = 4.0
+
+
+class Blind(NamedTuple):
+    """What is learned before any level is given. Each is (batch, 1)."""
+
+    direction: Direction
+    #: The standard deviation of the null that the floor assumes, at most 1.
+    sigma: Array
+    #: The mirror is so empty that neither it nor the floor can be trusted. This one is not blind.
+    empty_mirror: Array
 
 
 class Verdict(NamedTuple):
-    """A rule's answer for each row, shaped (batch, 1)."""
+    """The rule that decides each row, and its threshold. Each is (batch, 1)."""
 
-    theta: Array
-    cos: Array
-    sin: Array
-    n: Array
+    direction: Direction
     cut: Array
     rule: Array
-    #: The share of α at which the rule ran.
-    share: Array
-
-    @property
-    def direction(self) -> Direction:
-        return Direction(self.theta, self.cos, self.sin)
-
-    def unless(self, overruled: Array, other: "Verdict", be: Backend) -> "Verdict":
-        return Verdict._make(be.xp.where(overruled, b, a) for a, b in zip(self, other, strict=True))
 
 
-def _benjamini_hochberg(cloud: Cloud, alpha: float) -> tuple[Verdict, Verdict]:
-    """BH on p2, at α and at α / 2."""
-    one = cloud.be.xp.ones_like(cloud.pairs.m)
-    primary = Direction(one * (math.pi / 2), 0 * one, one)
-    view = cloud.along(primary.cos, primary.sin)
-    return (
-        Verdict(*primary, *view.normal_step(one, alpha), one * BH, one),
-        Verdict(*primary, *view.normal_step(one, alpha / 2), one * BH_HALF, one / 2),
+def best_direction(model: Mixture, grid: Directions, be: Backend) -> Direction:
+    """Step 2: where the mean signal lies the most null standard deviations from 0."""
+    xp = be.xp
+    slope = model.slope * -xp.expm1(model.slope**2 * (-1 / _FAINT_SLOPE**2))
+    mean = grid.cos * model.signal_x + grid.sin * model.signal_y
+    variance = (grid.cos * slope + grid.sin) ** 2 * model.y_variance
+    variance += grid.cos**2 * model.residual_variance
+    return grid.best(mean / xp.sqrt(variance))
+
+
+def floor_scale(model: Mixture, direction: Direction, be: Backend) -> Array:
+    """The scale of z(θ) for standard normal pairs, with the fitted correlation if negative."""
+    xp = be.xp
+    correlation = model.slope / xp.sqrt(model.slope**2 + model.residual_variance)
+    # Rounded up to a hundredth, so that engines whose fits differ in the last bit agree on it.
+    correlation = xp.minimum(xp.ceil(correlation * 100) / 100, 0.0)
+    return xp.sqrt(1 + 2 * correlation * direction.cos * direction.sin)
+
+
+def mirror_is_empty(histogram: Array, be: Backend) -> Array:
+    """Unremarkable pairs on the promising side lack mirror images, by three standard errors."""
+    inner = be.xp.sum(histogram[:, :, _INNER_X, _INNER_Y], axis=(2, 3))
+    promising, mirrored = inner[:, :1], inner[:, 1:]
+    return promising - _EMPTY_RATIO * mirrored > 3 * be.xp.sqrt(promising)
+
+
+def learn_blind(cloud: Cloud, grid: Directions) -> Blind:
+    be = cloud.be
+    histogram = cloud.histogram()
+    model = cloud.fit_mixture(histogram[:, 0, ...] + histogram[:, 1, ...])
+    direction = best_direction(model, grid, be)
+    return Blind(
+        direction=direction,
+        sigma=floor_scale(model, direction, be),
+        empty_mirror=mirror_is_empty(histogram, be),
     )
 
 
-def _search(cloud: Cloud, direction: Direction, alpha: float) -> tuple[Verdict, Array]:
-    """The mirror rule in a direction picked by its count, and that count under the handicap."""
-    xp = cloud.be.xp
-    view = cloud.along(direction.cos, direction.sin)
-    free = view.mirror_step(alpha, guard=True)
-    error = 1 / xp.sqrt(xp.maximum(alpha * free.n, 1.0))
-    share = 1 - TOLL * error
-    step = view.mirror_step(alpha * share, guard=True)
-    handicapped = view.mirror_step(alpha * xp.maximum(1 - HANDICAP * error, 0.0), guard=True)
-    rule = xp.full_like(share, SEARCH)
-    # Under heavy tails the estimated FDR can be flat just at α, and the toll would cost everything.
-    ruinous = (free.n >= PLENTY / alpha) & (2 * step.n < free.n)
-    untolled = Verdict(*direction, *free, rule, xp.ones_like(share))
-    tolled = Verdict(*direction, *step, rule, share)
-    return tolled.unless(ruinous, untolled, cloud.be), handicapped.n
-
-
-def guarded_rule(
-    cloud: Cloud, grid: Directions, counts: Array, model: Mixture, settings: Settings
-) -> Verdict:
-    be, xp, m, alpha = cloud.be, cloud.be.xp, cloud.pairs.m, settings.alpha
-
-    # The mirror rule, in a direction that was chosen blind.
-    power = predicted_power(model, grid.cos[None, :], grid.sin[None, :], settings.alpha_prime, be)
-    blind = grid.best(power)
-    step = cloud.along(blind.cos, blind.sin).mirror_step(alpha, guard=True)
-    verdict = Verdict(*blind, *step, xp.full_like(m, MIRROR), xp.ones_like(m))
-
-    # It cannot reject fewer than 1/α, so BH stands behind it. At the full level that second chance
-    # lifts the FDR to about 1.2 α where the mirror rule succeeds only some of the time.
-    plain, half = _benjamini_hochberg(cloud, alpha)
-    if grid.size == 1:
-        return verdict.unless(verdict.n == 0, half, be)
-    verdict = verdict.unless((verdict.n == 0) | (verdict.n < half.n), half, be)
-
-    # Where no gain is foreseen, or the forecast was far out, the answer is plain BH.
-    if settings.alpha_prime != alpha:
-        power = predicted_power(model, blind.cos, blind.sin, alpha, be)
-    # BH's count is foreseen too: a small real one would pick BH just when false discoveries swell
-    # it. A sizeable one is used, since under heavy tails the forecast is far too low.
-    rival = m * predicted_power(model, plain.cos, plain.sin, alpha, be, mirror=False)
-    rival = xp.where(plain.n >= SIZEABLE / alpha, xp.maximum(rival, plain.n), rival)
-    futile = m * xp.max(power, axis=-1, keepdims=True) - rival < MARGIN / alpha
-    verdict = verdict.unless(futile | (verdict.n + SPARE / alpha < SHORTFALL * plain.n), plain, be)
-
-    # The model can be badly wrong, as under heavy tails. Then the counts show it beyond doubt.
-    searched, handicapped = _search(cloud, grid.best(counts), alpha)
-    # Once every signal is found, a direction can still gain a share α by luck with the nulls.
-    better = handicapped * (1 - alpha) > verdict.n
-    far_better = (searched.n > 2 * verdict.n) & (searched.n >= PLENTY / alpha)
-    return verdict.unless(better | far_better, searched, be)
+def guarded_rule(cloud: Cloud, blind: Blind, alpha: float, fixed: bool) -> Verdict:
+    """Steps 3 to 5. With a ``fixed`` direction, BH decides only if that direction finds nothing."""
+    xp, direction = cloud.be.xp, blind.direction
+    mirror = cloud.along(direction.cos, direction.sin).guarded_step(blind.sigma, alpha)
+    zero = xp.zeros_like(mirror.n)
+    one = zero + 1
+    bh = cloud.along(zero, one).normal_step(one, alpha)
+    to_beat = zero if fixed else bh.n + MARGIN * xp.sqrt(bh.n / alpha)
+    use_mirror = (mirror.n > to_beat) & ~blind.empty_mirror
+    return Verdict(
+        direction=Direction(
+            theta=xp.where(use_mirror, direction.theta, math.pi / 2),
+            cos=xp.where(use_mirror, direction.cos, 0.0),
+            sin=xp.where(use_mirror, direction.sin, 1.0),
+        ),
+        cut=xp.where(use_mirror, mirror.cut, bh.cut),
+        rule=xp.where(use_mirror, MIRROR, zero + BH),
+    )

@@ -1,15 +1,24 @@
-"""The SIM procedure, as section 2.2 of the paper outlines it."""
+"""The parts of the SIM procedure, lettered as in section 2.2 of the paper.
+
+Part (a), the projection, is `Cloud.along`. `simgpu._method.procedure` runs the parts in order.
+"""
 
 import math
-from collections.abc import Iterator, Sequence
-from functools import partial
+from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.decision import NONPARAMETRIC, PARAMETRIC, Decision, Grids, Settings
-from simgpu._method.guarded.rule import guarded_rule
+from simgpu._method.decision import Grids, Settings
 from simgpu._method.sim.null import null_scale
 from simgpu._method.sim.pi0 import dynamic_pi0
-from simgpu._method.stages import Cloud, View
+from simgpu._method.stages import View
+
+
+class NullEstimate(NamedTuple):
+    """What is estimated in the chosen direction. Each is (batch, 1)."""
+
+    sigma: Array
+    pi0: Array
+    lambda_: Array
 
 
 def count_discoveries(view: View, settings: Settings, be: Backend) -> Array:
@@ -33,37 +42,23 @@ def pi0_estimates(view: View, m: Array, sigma: Array | None, grids: Grids, be: B
     return (m - below) * total / xp.where(positive > 0, m * (total - mirrored), math.nan)
 
 
-def decide(
-    cloud: Cloud, grids: Grids, requests: Sequence[Settings]
-) -> Iterator[tuple[Decision, View]]:
-    """Run the procedure once for each request, sharing the work that they have in common.
+def estimate_null(
+    view: View, m: Array, grids: Grids, settings: Settings, be: Backend
+) -> NullEstimate:
+    """Part (d): the null's scale and its share of the hypotheses, in the chosen direction."""
+    moments = view.steady_moments(settings.c)
+    positive, _ = view.halves
+    sigma = null_scale(moments, positive, be)
+    estimates = pi0_estimates(
+        view, m, sigma if settings.method == "parametric" else None, grids, be
+    )
+    pi0, lambda_ = dynamic_pi0(estimates, grids.lambdas, be)
+    return NullEstimate(sigma=sigma, pi0=pi0, lambda_=lambda_)
 
-    Each decision comes with the view along its direction.
-    """
-    be, m = cloud.be, cloud.pairs.m
-    counters = [partial(count_discoveries, settings=settings, be=be) for settings in requests]
-    model = None
-    for settings, counts in zip(requests, grids.directions.scan(cloud, counters), strict=True):
-        guarded, parametric = settings.method == "guarded", settings.method == "parametric"
-        if guarded:
-            model = model or mixture.fit_mixture(mixture.folded_histogram(cloud.pairs, be), be)
-            verdict = guarded_rule(cloud, grids.directions, counts, model, settings)
-            direction, cut, rule = verdict.direction, verdict.cut, (verdict.rule, verdict.share)
-        else:
-            direction = grids.directions.best(counts)
-            rule = (
-                be.full(m.shape, PARAMETRIC if parametric else NONPARAMETRIC),
-                be.full(m.shape, 1),
-            )
-        view = cloud.along(direction.cos, direction.sin)
-        sigma = null_scale(view.steady_moments(settings.c), view.halves[0], be)
-        estimates = pi0_estimates(view, m, sigma if parametric else None, grids, be)
-        pi0, lambda_ = dynamic_pi0(estimates, grids.lambdas, be)
-        if not guarded:  # Part (e).
-            level = settings.alpha / pi0
-            cut = (view.normal_step(sigma, level) if parametric else view.mirror_step(level)).cut
-        rejected, largest = view.reject(cut)
-        n = be.count(rejected)[:, None]
-        figures = (pi0, lambda_, sigma, largest, *view.halves, *rule)
-        yield Decision(rejected, counts, n, *direction, *figures), view
-        del view
+
+def final_cut(view: View, null: NullEstimate, settings: Settings) -> Array:
+    """Part (e): the largest threshold whose estimated FDR is at most α."""
+    level = settings.alpha / null.pi0
+    if settings.method == "parametric":
+        return view.normal_step(null.sigma, level).cut
+    return view.mirror_step(level).cut

@@ -70,18 +70,26 @@ def mirror_step(
     return Step(be.count(ordered <= best[..., None]), best)
 
 
-def q_values(
-    z: Array, rejected: Array, alpha: float, expected_false: Callable[[Array], Array], be: Backend
-) -> Array:
+def least_fdr(z: Array, expected_false: Callable[[Array], Array], be: Backend) -> Array:
     """The least estimated FDR over thresholds at or above each value of (batch, hypotheses).
 
     ``expected_false`` maps sorted rows to the estimated number of nulls at or below each value.
+    Missing hypotheses get 1.
     """
     xp = be.xp
     order = be.argsort(z)
     ordered = xp.take_along_axis(z, order, axis=-1)
     fdr = xp.minimum(expected_false(ordered) / be.arange(1, z.shape[-1] + 1), 1.0)
-    q = be.unsort(be.suffix_min(xp.where((ordered > CEILING) | xp.isnan(fdr), 1.0, fdr)), order)
+    fdr = xp.where((ordered > CEILING) | xp.isnan(fdr), 1.0, fdr)
+    return be.unsort(be.suffix_min(fdr), order)
+
+
+def q_values(
+    z: Array, rejected: Array, alpha: float, expected_false: Callable[[Array], Array], be: Backend
+) -> Array:
+    """`least_fdr`, with NaN for missing hypotheses, and at most α for just the rejected ones."""
+    xp = be.xp
+    q = least_fdr(z, expected_false, be)
     # The decision was made with SLACK, so a q-value within rounding of α takes the decision's side.
     side = xp.where(rejected, xp.minimum(q, alpha), xp.maximum(q, math.nextafter(alpha, 1)))
     return blank_missing(xp.where(xp.abs(q - alpha) < 1e-9 * alpha, side, q), z, be)

@@ -1,0 +1,164 @@
+"""Step 1: disguise each large p-value as a small one, so that a model cannot tell them apart."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from simgpu._backend import Array, Backend
+from simgpu._method.covariate.bins import BINS, VALUE_BINS
+
+#: A p-value up to this is small, and can be rejected.
+SMALL = 0.05
+#: The two ranges of large p-values, which count the false discoveries. Signals inflate the count
+#: in the lower range, and conservative tests that in the upper one.
+_LOWER_RANGE, _UPPER_RANGE = (0.2, 0.65), (0.6, 0.95)
+#: The least length of the large range, however early the p-values stop.
+_LEAST_LENGTH = 0.1
+
+# The whole table, then the bottom, middle and top third of a covariate, as sets of bins.
+_THIRD = np.digitize(np.arange(BINS) - VALUE_BINS // 2, [-3, 4, BINS // 2])
+_GROUPS = np.array([_THIRD >= 0, _THIRD == 0, _THIRD == 1, _THIRD == 2], dtype=float)
+
+#: Masked values are known to the method by their band. Band 0 holds the smallest.
+BANDS = 129
+#: Band 0 is as wide as holds this many large p-values when every hypothesis is null.
+_LARGE_IN_FIRST_BAND = 12.0
+
+# The large range is cut into this many teeth, each of which is stretched over the small range.
+_TEETH = 4099.0
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Masked(NamedTuple):
+    """What masking makes of the p-values."""
+
+    #: (batch, hypotheses): a small p-value's band; BANDS plus a large one's; 2 · BANDS for one
+    #: between the two ranges; and one more for a p-value above both.
+    kind: Array
+    #: (batch, BANDS): each band's upper end.
+    edges: Array
+    #: (batch, 1): where the large range starts and ends, and its length over the small one's, ζ.
+    start: Array
+    end: Array
+    stretch: Array
+
+
+class Cells(NamedTuple):
+    """Numbers of p-values in each bin of a covariate."""
+
+    #: (batch, BINS, BANDS): the small ones in each band, and the large ones disguised into it.
+    n_small: Array
+    n_large: Array
+    #: (batch, BINS, 2): those between the small and the large range, and those above both.
+    n_neither: Array
+
+
+def _fraction(x: Array, be: Backend) -> Array:
+    return x - be.xp.floor(x)
+
+
+def _thin_out_towards_one(p: Array, bins: list[Array], be: Backend) -> Array:
+    """(batch, 1): whether p-values are rarer just below 1 than just above the small range.
+
+    They must be so in the whole table, or by three standard errors in a third of some covariate.
+    They must also reach that far, as those of discrete and capped tests do not.
+    Only p-values outside both large ranges are looked at, and masking never touches those.
+    """
+    xp = be.xp
+    low_length, high_length = _LOWER_RANGE[0] - SMALL, 1 - _UPPER_RANGE[1]
+    is_low, is_high = (p > SMALL) & (p <= _LOWER_RANGE[0]), (p > _UPPER_RANGE[1]) & (p < 1)
+    side = xp.where(is_low, 0.0, xp.where(is_high, 1.0, be.full((), 2.0 * BINS)))
+    thin_out = xp.zeros_like(p[:, :1]) > 0
+    for own in bins:
+        counts = be.tally(xp.minimum(2 * own + side, 2.0 * BINS), 2 * BINS)
+        by_group = be.asarray(_GROUPS) @ xp.reshape(counts, (-1, BINS, 2))
+        n_low, n_high = by_group[..., 0], by_group[..., 1]
+        excess = n_low * high_length - n_high * low_length
+        standard_error = xp.sqrt((n_low + n_high) * (low_length * high_length))
+        clearly = xp.any(excess > 3 * standard_error, axis=-1, keepdims=True)
+        thin_out = thin_out | clearly | (excess[:, :1] > 1e-6)
+    return thin_out & xp.any(is_high, axis=-1, keepdims=True)
+
+
+def _large_range(p: Array, bins: list[Array], be: Backend) -> tuple[Array, Array]:
+    """Where the large range starts and ends in each row.
+
+    A discrete p-value stands for the whole gap below it, so each end moves outwards to the next
+    p-value if that is a tied one. The range also ends where the p-values do, if they stop short.
+    """
+    xp = be.xp
+    is_upper = _thin_out_towards_one(p, bins, be)
+    bounds = xp.where(is_upper, be.asarray(_UPPER_RANGE), be.asarray(_LOWER_RANGE))
+    start, end = bounds[:, :1], bounds[:, 1:]
+
+    def if_tied(value: Array, otherwise: Array) -> Array:
+        return xp.where(be.count(p == value)[:, None] > 1, value, otherwise)
+
+    next_below = xp.max(xp.where(p <= start, p, SMALL), axis=-1, keepdims=True)
+    next_above = xp.min(xp.where(p >= end, p, 1.0), axis=-1, keepdims=True)
+    largest = xp.max(xp.where(p <= 1, p, 0.0), axis=-1, keepdims=True)
+    stopped_short = xp.maximum(largest, start + _LEAST_LENGTH)
+    end = xp.where(largest < end, stopped_short, if_tied(next_above, end))
+    return if_tied(xp.maximum(next_below, SMALL), start), end
+
+
+def _disguise(position: Array, large: Array, fingerprint: Array, be: Backend) -> Array:
+    """A number in [0, 1) that is uniform when ``position``, within the large range, is.
+
+    It is the position within a tooth. Rows that are equal in every respect would all land on one
+    spot, so each further copy is moved on by a fixed irregular amount. Which copy moves how far
+    depends on the order of the rows, and nothing that is counted does.
+    """
+    xp = be.xp
+    spot = xp.where(large, _fraction(_TEETH * position + fingerprint, be), 2.0)
+    order = be.argsort(spot)
+    ordered = xp.take_along_axis(spot, order, axis=-1)
+    copy = be.arange(0, spot.shape[-1]) - be.search(ordered, ordered, "left")
+    shift = copy * _fraction(copy * _GOLDEN, be)
+    return be.unsort(_fraction(ordered + shift, be), order)
+
+
+def _fingerprint(bins: list[Array], be: Backend) -> Array:
+    """A number in [0, 1) for each combination of the covariates' bins.
+
+    It is the same for a covariate and its negative, and for any order of the covariates.
+    """
+    total = be.xp.zeros_like(bins[0])
+    for own in bins:
+        from_centre = be.xp.abs(own - VALUE_BINS // 2) + 1
+        total = total + be.xp.floor(_fraction(from_centre**2 * _GOLDEN, be) * 2.0**30)
+    return _fraction(total * 2.0**-30, be)
+
+
+def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
+    """Mask (batch, hypotheses) p-values, given each covariate's bins. Untested p are above 1."""
+    xp = be.xp
+    start, end = _large_range(p, bins, be)
+    length = end - start
+    stretch = length / SMALL
+    large = (p > start) & (p <= end)
+    some = be.columns(large)
+    position = (xp.minimum(some.take(p), 1.0) - start) / length
+    fingerprint = _fingerprint([some.take(own) for own in bins], be)
+    disguised = SMALL * _disguise(position, some.take(large), fingerprint, be)
+    masked_value = xp.where(large, some.restore(disguised, 0.0), p)
+    del position, fingerprint, disguised
+
+    # Bands grow geometrically from the first, which ends at this share of the small range.
+    first = xp.minimum(_LARGE_IN_FIRST_BAND / (length * xp.maximum(m, 1.0)), 1.0)
+    edges = SMALL * first ** (1 - be.arange(0, BANDS) / (BANDS - 1))
+    band = be.search(edges, masked_value, "left")
+    kind = xp.where(p <= SMALL, band, band + BANDS) + xp.astype(p > end, xp.float64)
+    return Masked(kind=kind, edges=edges, start=start, end=end, stretch=stretch)
+
+
+def count_cells(bins: Array, masked: Masked, be: Backend) -> Cells:
+    kinds = 2 * BANDS + 2
+    counts = be.tally(be.xp.minimum(bins * kinds + masked.kind, float(BINS * kinds)), BINS * kinds)
+    counts = be.xp.reshape(counts, (-1, BINS, kinds))
+    return Cells(
+        n_small=counts[..., :BANDS],
+        n_large=counts[..., BANDS : 2 * BANDS],
+        n_neither=counts[..., 2 * BANDS :],
+    )
