@@ -92,6 +92,8 @@ class Table:
         exact = 2 * ndtr(-np.abs(draws.normal(self.m) + self.effect * signal))
         report = PVALUES[self.pvalues]
         p = report(exact, promise, spare)
+        if self.pvalues == "conservative":  # As one-sided tests of negative effects are.
+            p = np.where(signal, exact, p)
         # A test whose p-value ignores the data has no signal to find.
         signal &= report(0 * exact + 1e-20, promise, spare) < report(0 * exact + 1, promise, spare)
         prior = prior_from_covariate(COVARIATES[self.covariate](promise))

@@ -132,8 +132,7 @@ def _concordance(p1: Array, p2: Array, df: float | None, be: Backend) -> Array:
         p = clamp(xp.where(mirrored, 1 - p, p), 2 * P_MIN, P_MAX, be)
         if df is None:
             return -be.ndtri(p / 2)
-        x = be.special("betaincinv", checks.positive("df", df) / 2, 0.5, p)
-        return xp.sqrt(1 / clamp(x, P_MIN, P_MAX, be) - 1)
+        return xp.maximum(distributions.t_size_of(p, checks.positive("df", df), be), P_MIN)
 
     a, b = score(p1), score(p2)
     return xp.minimum(a, b) / xp.maximum(a, b)

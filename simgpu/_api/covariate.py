@@ -39,11 +39,11 @@ def _evidence(fit: rule.CovariateFit, be: Backend) -> Array:
     xp, p = be.xp, fit.p
     n_above_half = fit.m - be.count(p <= 0.5)[:, None]
     is_zero = p == 0
-    smallest = xp.min(xp.where(is_zero, math.inf, p), axis=-1, keepdims=True)
+    smallest = be.smallest(xp.where(is_zero, math.inf, p))[:, None]
     is_coarse = (
         (be.count(p == smallest)[:, None] > 1) & (smallest * fit.m > 0.1) & (smallest <= 0.01)
     )
-    rounded = is_coarse & xp.any(is_zero, axis=-1, keepdims=True)
+    rounded = is_coarse & (be.count(is_zero)[:, None] > 0)
     flags = xp.astype(xp.concat([rounded, fit.made_from_test], axis=-1), xp.float64)
     return xp.concat([fit.m, n_above_half, flags], axis=-1)
 
@@ -160,7 +160,7 @@ def covariate_fdr(
             p=fit.p,
             qvalues=fit.qvalues,
             bins=be.xp.astype(fit.bins, be.xp.int8),
-            bin_thresholds=rule.bin_thresholds(fit, alpha, be),
+            bin_thresholds=rule.bin_thresholds(fit, alpha, runner.be),
             m=fit.m,
         )
         return decided, _evidence(fit, be)

@@ -132,6 +132,7 @@ def sim_fdr(
         grids=grids,
         settings=settings,
         engine=runner.name,
+        array_only=engine == "array",
         diagnostics=doubts,
         max_memory=limit,
     )

@@ -25,6 +25,7 @@ _MEANINGS = {
     "nonparametric": "the paper's method II",
     "mirror": "mirror count with a floor, in a direction chosen blind",
     "bh": "Benjamini-Hochberg on p2",
+    "bh_quarter": "Benjamini-Hochberg on p2 at alpha/4, as the mirror rule just missed",
 }
 
 
@@ -38,9 +39,15 @@ class SimFit:
     decision: Decision
     grids: Grids
     settings: Settings
+    #: The engine that ran, and whether the user ruled out the others.
     engine: str
+    array_only: bool
     diagnostics: dict[str, str]
     max_memory: int | None
+
+    def _engine_for(self, work: int) -> _engines.ArrayEngine:
+        """For what is computed later. The user's choice of the array engine still holds then."""
+        return _engines.choose("array" if self.array_only else "auto", self.be, work)
 
     def _by_rows(self, work: Callable[[Array, Pairs, Decision], Array]) -> Array:
         """Apply ``work(z(θ), pairs, decision)`` within the memory limit."""
@@ -62,7 +69,7 @@ class SimFit:
 
     @cached_property
     def qvalues(self) -> Array:
-        be, settings = self.be, self.settings
+        be, settings = self._engine_for(0).be, self.settings
 
         def work(z: Array, pairs: Pairs, decision: Decision) -> Array:
             def expected_false(ordered: Array) -> Array:
@@ -78,8 +85,7 @@ class SimFit:
         if self.decision.counts is not None:
             return self.decision.counts
         (n_rows, size), directions = self.pairs.z2.shape, self.grids.directions.size
-        wanted = "array" if self.engine == "array" else "auto"
-        engine = _engines.choose(wanted, self.be, n_rows * size * directions)
+        engine = self._engine_for(n_rows * size * directions)
 
         def chunk(rows: slice, allowed: int) -> Array:
             cloud = engine.cloud(self.pairs.rows(rows), allowed, False, self.settings.alpha_prime)

@@ -82,7 +82,7 @@ class SimResult(Result):
 
     @property
     def rule(self) -> Any:
-        """The rule that decided: the method's name, or under the guarded one "mirror" or "bh"."""
+        """The rule that decided: the paper's method by name, or "mirror", "bh" or "bh_quarter"."""
         with self._be.scope():
             codes = self._be.to_host(self._fit.decision.rule).astype(int)
         names = np.array(RULES)[codes].reshape(self._layout.batch)

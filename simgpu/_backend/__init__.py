@@ -5,13 +5,23 @@ from typing import Any, Literal, get_args
 import array_api_compat
 import numpy as np
 
-from simgpu._backend.base import Array, Backend, HostArray
+from simgpu._backend.base import Array, Backend, HostArray, elementwise
 from simgpu._backend.cupy_backend import CupyBackend
 from simgpu._backend.jax_backend import JaxBackend
 from simgpu._backend.numpy_backend import NUMPY
 from simgpu._util.errors import BackendError
 
-__all__ = ["BACKENDS", "NUMPY", "Array", "Backend", "BackendName", "HostArray", "owner", "resolve"]
+__all__ = [
+    "BACKENDS",
+    "NUMPY",
+    "Array",
+    "Backend",
+    "BackendName",
+    "HostArray",
+    "elementwise",
+    "owner",
+    "resolve",
+]
 
 BackendName = Literal["numpy", "cupy", "jax", "auto"]
 BACKENDS: tuple[BackendName, ...] = get_args(BackendName)

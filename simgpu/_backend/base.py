@@ -1,8 +1,10 @@
 """What the method needs from an array library beyond the array API standard."""
 
+import functools
 import math
+from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar, cast
 
 import array_api_compat
 import array_api_extra
@@ -11,10 +13,26 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = Any
 HostArray: TypeAlias = NDArray[Any]
+F = TypeVar("F", bound=Callable[..., Any])
 
 # Up to this many values per row, comparing with everything takes 2 launches where a batched
 # binary search takes about 8 per halving.
 _FEW_VALUES = 32
+
+
+def elementwise(function: F) -> F:
+    """Mark a function of (arrays and numbers, backend) that a device may run in one launch.
+
+    It must use only arithmetic, ``where`` and the like, make no array of its own, and not depend on
+    the last bit of a product and a sum.
+    """
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        *given, be = arguments
+        return be.run_elementwise(function, tuple(given))
+
+    return cast(F, run)
 
 
 class Columns:
@@ -94,6 +112,10 @@ class Backend:
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return self.xp.full(shape, value, dtype=self.xp.float64, device=self.device)
 
+    def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        """Call a function that is marked `elementwise`."""
+        return function(*arguments, self)
+
     # Special functions, with SciPy's names and meanings
 
     def special(self, name: str, *args: Any) -> Array:
@@ -118,6 +140,16 @@ class Backend:
         """The number of true values, as float64: counts are exact and mix freely with ratios."""
         return self.xp.astype(self.xp.count_nonzero(mask, axis=-1), self.xp.float64)
 
+    def total(self, x: Array) -> Array:
+        """With `largest` and `smallest`, for rows as long as the data, which CuPy treats apart."""
+        return self.xp.sum(x, axis=-1)
+
+    def largest(self, x: Array) -> Array:
+        return self.xp.max(x, axis=-1)
+
+    def smallest(self, x: Array) -> Array:
+        return self.xp.min(x, axis=-1)
+
     def columns(self, needed: Array) -> Columns:
         """At least the columns that any row needs. A device keeps all, since choosing is a read."""
         return Columns()
@@ -126,10 +158,10 @@ class Backend:
         """The position of the last true value counted from 1, or 0 when there is none."""
         xp = self.xp
         position = self.arange(1, mask.shape[-1] + 1, xp.int32)
-        return xp.astype(xp.max(xp.astype(mask, xp.int32) * position, axis=-1), xp.float64)
+        return xp.astype(self.largest(xp.astype(mask, xp.int32) * position), xp.float64)
 
     def sum_of_squares(self, x: Array) -> Array:
-        return self.xp.sum(x * x, axis=-1)
+        return self.total(x * x)
 
     def pick(self, x: Array, position: Array) -> Array:
         """``x[..., position]`` row by row. Positions are held in range, as CuPy would wrap them."""

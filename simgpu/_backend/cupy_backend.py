@@ -1,7 +1,7 @@
 """CuPy on one CUDA device."""
 
 import importlib
-import math
+import re
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -16,6 +16,9 @@ LONG_ROW = 2**18
 _SHARE = 0.6
 
 _INSTALL = f'{install_hint("cuda13")} (".[cuda12]" for a CUDA 12 driver)'
+
+#: The devices on which a kernel has been seen to run.
+working_devices: set[int] = set()
 
 
 class CupyBackend(Backend):
@@ -43,10 +46,43 @@ class CupyBackend(Backend):
                 'nvidia-smi and CUDA_VISIBLE_DEVICES, or pass backend="numpy". '
                 f"The matching CuPy comes from {_INSTALL}."
             )
+        if tuple(map(int, re.findall(r"\d+", cupy.__version__)[:2])) < (14, 1):
+            raise BackendError(
+                f"CuPy {cupy.__version__} is too old: before 14.1, a sort that runs out of memory "
+                f"returns wrong data with no error. Upgrade it with {_INSTALL}."
+            )
         self._cupy = cupy
         self._special = cupyx.scipy.special
         xp = importlib.import_module("array_api_compat.cupy")
         super().__init__("cupy", xp, cupy.cuda.Device() if device is None else device)
+        if self.device.id not in working_devices:
+            self._run_one_kernel()
+            working_devices.add(self.device.id)
+
+    def _run_one_kernel(self) -> None:
+        """CuPy imports and sees a device even where it cannot compile for it."""
+        try:
+            with self.scope():
+                self.to_host(self.full((1,), 1.0) + 1)
+        except Exception as error:
+            if self.is_out_of_memory(error):
+                raise
+            raise BackendError(
+                f"CuPy cannot run a kernel on this device ({type(error).__name__}: "
+                f"{str(error)[:300]}). CUDA 13 needs compute capability 7.5, so a V100 or P100 "
+                f"needs CUDA 12; and CuPy needs the toolkit's headers. Install with {_INSTALL}, or "
+                'pass backend="numpy".'
+            ) from error
+
+    def fuse(self, function: Any, name: str) -> Any:
+        return self._cupy.fuse(kernel_name=name)(function)
+
+    @staticmethod
+    def raw_module(source: str, options: tuple[str, ...]) -> Any:
+        """CUDA C++, which NVRTC compiles when a kernel is first asked for."""
+        import cupy
+
+        return cupy.RawModule(code=source, options=options)
 
     def describe(self) -> str:
         name = self._cupy.cuda.runtime.getDeviceProperties(self.device.id)["name"].decode()
@@ -78,6 +114,9 @@ class CupyBackend(Backend):
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return self._cupy.asarray(values, dtype=self.xp.float64 if dtype is None else dtype)
 
+    def contiguous(self, x: Array) -> Array:
+        return self._cupy.ascontiguousarray(x)
+
     def to_host(self, x: Array) -> HostArray:
         host: HostArray = self._cupy.asnumpy(x)
         return host
@@ -85,20 +124,39 @@ class CupyBackend(Backend):
     def special(self, name: str, *args: Any) -> Array:
         return getattr(self._special, name)(*args)
 
+    def count(self, mask: Array) -> Array:
+        return self.total(mask)
+
+    def total(self, x: Array) -> Array:
+        return self._reduce(x, lambda y, axis: y.sum(axis, dtype=self.xp.float64))
+
+    def largest(self, x: Array) -> Array:
+        return self._reduce(x, self._cupy.max)
+
+    def smallest(self, x: Array) -> Array:
+        return self._reduce(x, self._cupy.min)
+
+    def _reduce(self, x: Array, function: Any) -> Array:
+        """A single row is flattened: CUB's device-wide reduction takes no axis."""
+        if x.size == x.shape[-1]:
+            return function(x.reshape(-1), None).reshape(x.shape[:-1])
+        return function(x, -1)
+
     def sort(self, x: Array) -> Array:
-        return self._along_rows(self._cupy.sort, x)
+        out = x.copy()
+        rows = out.reshape(-1, x.shape[-1])
+        for part in rows if self._row_by_row(x) else [out]:
+            part.sort()
+        return out
 
     def argsort(self, x: Array) -> Array:
-        return self._along_rows(self._cupy.argsort, x)
+        if not self._row_by_row(x):
+            return x.argsort()
+        orders = [row.argsort() for row in x.reshape(-1, x.shape[-1])]
+        return (orders[0] if len(orders) == 1 else self._cupy.stack(orders)).reshape(x.shape)
 
-    def _along_rows(self, function: Any, x: Array) -> Array:
-        rows, n = math.prod(x.shape[:-1]), x.shape[-1]
-        if rows == 1:
-            return function(x.reshape(n)).reshape(x.shape)
-        if n < LONG_ROW:
-            return function(x, axis=-1)
-        flat = x.reshape(rows, n)
-        return self._cupy.stack([function(flat[i, :]) for i in range(rows)]).reshape(x.shape)
+    def _row_by_row(self, x: Array) -> bool:
+        return bool(x.size == x.shape[-1] or x.shape[-1] >= LONG_ROW)
 
     def unsort(self, x: Array, order: Array) -> Array:
         out = self._cupy.empty_like(x)

@@ -14,6 +14,11 @@ import numpy as np
 from simgpu._backend.base import Array, Backend, HostArray
 from simgpu._backend.numpy_backend import NUMPY
 
+#: SplitMix64's constants.
+MIX_STEP, MIX_FIRST, MIX_SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB
+#: Rejection sampling accepts over 95% in a round, so this many fail about once in 10¹³.
+GAMMA_ROUNDS = 10
+
 
 class Draws(ABC):
     """What a scenario draws from. Every method returns (replications, n) float64 on the backend."""
@@ -62,19 +67,16 @@ class _HostDraws(Draws):
         return 2 * self._fill(n, lambda stream, row: stream.standard_gamma(df / 2, out=row))
 
 
-class _CounterDraws(Draws):
+class CounterDraws(Draws):
     """Each value is a hash of its own address, so one launch serves a whole batch.
 
     CuPy's generators would take a launch for each replication, and cut their seeds to 32 bits. Here
     a replication has a 128-bit key, and the hash is two rounds of SplitMix64's finaliser.
     """
 
-    # Rejection sampling accepts over 95% in a round, so this many fail about once in 10¹³.
-    _ROUNDS = 10
-
     def __init__(self, be: Backend, key: int, replications: range) -> None:
         super().__init__(be, len(replications))
-        words = (0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB, key % 2**64, key >> 64)
+        words = (MIX_STEP, MIX_FIRST, MIX_SECOND, key % 2**64, key >> 64)
         table = be.asarray(np.array(words, np.uint64), be.xp.uint64)
         self._step, self._first, self._second = table[0], table[1], table[2]
         numbers = (
@@ -102,7 +104,7 @@ class _CounterDraws(Draws):
         xp, shape = self.xp, df / 2
         d = shape + (shape < 1) - 1 / 3
         gamma = self._be.full((self.rows, n), d)
-        for _ in range(self._ROUNDS):
+        for _ in range(GAMMA_ROUNDS):
             x = self.normal(n)
             v = xp.maximum(1 + x / math.sqrt(9 * d), 1e-100) ** 3
             accepted = xp.log(self.uniform(n)) < x * x / 2 + d * (1 - v + xp.log(v))
@@ -110,6 +112,15 @@ class _CounterDraws(Draws):
         return 2 * gamma * (self.uniform(n) ** (1 / shape) if shape < 1 else 1.0)
 
 
+def uniforms_for_chisquare(df: float) -> int:
+    """How far one χ² deviate advances a `CounterDraws` stream."""
+    return 2 * GAMMA_ROUNDS + (df < 2)
+
+
+def key_of(seed: int, stream: str) -> int:
+    return int.from_bytes(hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=16).digest())
+
+
 def draws(be: Backend, seed: int, stream: str, replications: range) -> Draws:
-    key = int.from_bytes(hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=16).digest())
-    return _HostDraws(key, replications) if be is NUMPY else _CounterDraws(be, key, replications)
+    key = key_of(seed, stream)
+    return _HostDraws(key, replications) if be is NUMPY else CounterDraws(be, key, replications)

@@ -116,9 +116,9 @@ class SortedView:
         total = self.halves[1]
         return threshold.mirror_step(self._ordered, self._m, total, rate, width, guard, self._be)
 
-    def guarded_step(self, sigma: Array, level: float) -> Step:
+    def guarded_steps(self, sigma: Array, level: float) -> Step:
         ordered = self._ordered[:, 0, :]
-        return floor.guarded_step(ordered, self._cloud.pairs, sigma, level * SLACK, self._be)
+        return floor.guarded_steps(ordered, self._cloud.pairs, sigma, level * SLACK, self._be)
 
     def tails(self, cuts: Array) -> tuple[Array, Array]:
         ordered, be = self._ordered[:, 0, :], self._be
@@ -128,4 +128,4 @@ class SortedView:
     def reject(self, cut: Array) -> tuple[Array, Array]:
         xp, z = self._be.xp, self._z[:, 0, :]
         rejected = z <= cut
-        return rejected, xp.max(xp.where(rejected, z, -math.inf), axis=-1, keepdims=True)
+        return rejected, self._be.largest(xp.where(rejected, z, -math.inf))[:, None]

@@ -10,8 +10,8 @@ Method = Literal["guarded", "parametric", "nonparametric"]
 METHODS: tuple[Method, ...] = get_args(Method)
 
 #: The rules that can decide a row. A `Decision` holds a position in this.
-RULES = ("parametric", "nonparametric", "mirror", "bh")
-PARAMETRIC, NONPARAMETRIC, MIRROR, BH = (float(i) for i in range(len(RULES)))
+RULES = ("parametric", "nonparametric", "mirror", "bh", "bh_quarter")
+PARAMETRIC, NONPARAMETRIC, MIRROR, BH, BH_QUARTER = (float(i) for i in range(len(RULES)))
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,9 @@
 import math
 
 from simgpu._backend import Array, Backend
-from simgpu._method.decision import BH, Decision
+from simgpu._method.decision import BH, BH_QUARTER, Decision
 from simgpu._method.guarded import floor
+from simgpu._method.guarded.rule import NEAR_MISS_SHARE
 from simgpu._method.scales import CEILING, Pairs
 from simgpu._method.sim.null import mirror_count
 
@@ -15,7 +16,7 @@ def null_cdf(ordered: Array, s: Array, m: Array, fit: Decision, method: str, be:
     if method == "parametric":
         return be.ndtr(s / fit.sigma)
     total = xp.where(fit.positive > 0, fit.total, math.nan)
-    return xp.where(fit.rule == BH, be.ndtr(s), mirror_count(ordered, s, m, total, be) / total)
+    return xp.where(fit.rule >= BH, be.ndtr(s), mirror_count(ordered, s, m, total, be) / total)
 
 
 def expected_false(
@@ -32,7 +33,8 @@ def expected_false(
     if method != "guarded":
         return pairs.m * fit.pi0 * null_cdf(ordered, s, pairs.m, fit, method, be)
     by_mirror = floor.expected_false(ordered, s, n_rejected, pairs, fit.floor_sigma, be)
-    return be.xp.where(fit.rule == BH, pairs.m * be.ndtr(s), by_mirror)
+    share = be.xp.where(fit.rule == BH_QUARTER, NEAR_MISS_SHARE, be.xp.ones_like(fit.rule))
+    return be.xp.where(fit.rule >= BH, pairs.m / share * be.ndtr(s), by_mirror)
 
 
 def cut_of(t: Array, ordered: Array, m: Array, be: Backend) -> Array:

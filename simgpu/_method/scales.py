@@ -47,9 +47,9 @@ def clamp(x: Array, low: float, high: float, be: Backend) -> Array:
 
 
 def far_tail_z(log_p: Array, be: Backend) -> Array:
-    """Φ⁻¹(exp(log_p)) where p would underflow, by iterating the expansion of Mills' ratio."""
+    """Φ⁻¹(exp(log_p)) for p below 1e-174, by iterating the expansion of Mills' ratio."""
     xp = be.xp
-    target = -2 * clamp(log_p, -(Z_LIMIT**2) / 2, _LOG_P_FAR, be)
+    target = -2 * clamp(log_p, -(Z_LIMIT**2) / 2, -400.0, be)
     square = target
     for _ in range(5):
         u = 1 / square

@@ -32,8 +32,8 @@ class View(Protocol):
     def mirror_step(self, level: Array | float, *, guard: bool = False) -> Step:
         """The same under the nonparametric null, or with one added to the mirror count."""
 
-    def guarded_step(self, sigma: Array, level: float) -> Step:
-        """The mirror count plus one, with its floor under a null of scale σ. For one direction."""
+    def guarded_steps(self, sigma: Array, level: float) -> Step:
+        """`simgpu._method.guarded.floor.guarded_steps`. For a single direction."""
 
     def tails(self, cuts: Array) -> tuple[Array, Array]:
         """#{z ≤ cut} and #{z ≥ −cut} for (batch, cuts). For a single direction."""

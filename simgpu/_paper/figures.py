@@ -174,7 +174,7 @@ def figure5(effort: Effort) -> Figure:
 
 
 def _contaminated(
-    effort: Effort, kind: Any, means: dict[float, Any], methods: list[str], pi0: float
+    effort: Effort, kind: Any, means: dict[float, Any], methods: Sequence[str], pi0: float
 ) -> pd.DataFrame:
     parts = []
     for x, mu in means.items():

@@ -20,7 +20,7 @@ def weighted_pvalues(p1: Array, p2: Array, b: float, be: Backend) -> Array:
     absent = xp.isnan(p2)
     z1 = to_z(xp.where(xp.isnan(p1), 0.5, p1), "p", be)
     v = xp.where(absent, 0.0, be.ndtr(-z1 - b))
-    mean = xp.sum(v, axis=-1, keepdims=True) / xp.maximum(be.count(~absent)[:, None], 1.0)
+    mean = be.total(v)[:, None] / xp.maximum(be.count(~absent)[:, None], 1.0)
     return xp.minimum(p2 * (mean / xp.maximum(v, 1 / MISSING)), 1.0)
 
 

@@ -10,10 +10,11 @@ from simgpu._backend import NUMPY, Backend, HostArray
 from simgpu._engines.array import SortedCloud
 from simgpu._engines.cpu import grid, mixtures, steps, sums
 from simgpu._engines.cpu.jit import launch
+from simgpu._method.guarded.floor import ADDED
 from simgpu._method.guarded.mixture import Mixture
 from simgpu._method.scales import CEILING, Pairs
 from simgpu._method.sim.null import Moments
-from simgpu._method.sim.threshold import Step
+from simgpu._method.sim.threshold import SLACK, Step
 from simgpu._method.stages import View, mirror_rate, normal_rate
 from simgpu._util.threads import in_threads
 
@@ -129,20 +130,25 @@ class GridView:
         rate = mirror_rate(self._m, self.halves, level, guard, NUMPY)
         return self._step(
             steps.mirror_steps,
-            (np.array(self.halves), rate, guard, np.zeros((2, *self._shape))),
+            (np.array(self.halves), rate, guard, np.zeros((3, *self._shape))),
             level,
             lambda view, _, level: view.mirror_step(level, guard=guard),
         )
 
-    def guarded_step(self, sigma: HostArray, level: float) -> Step:
-        rate = mirror_rate(self._m, self.halves, level, True, NUMPY)
-        floor = np.array([sigma, self._cloud.pairs.n_listed])
-        return self._step(
-            steps.mirror_steps,
-            (np.array(self.halves), rate, True, floor),
-            level,
-            lambda view, at, _: view.guarded_step(sigma[at], level),
+    def guarded_steps(self, sigma: HostArray, level: float) -> Step:
+        each = GridView(self._cloud, *(np.repeat(x, len(ADDED), 1) for x in (self._cos, self._sin)))
+        halves = np.repeat(self.halves, len(ADDED), axis=-1)
+        floor = np.array(
+            [each._each(x) for x in (sigma, self._cloud.pairs.n_listed, np.array(ADDED))]
         )
+
+        def by_sorting(view: View, at: tuple[slice, HostArray], _: object) -> Step:
+            rows, wanted = at
+            found = view.guarded_steps(sigma[rows], level)
+            return Step(n=found.n[:, wanted], cut=found.cut[:, wanted])
+
+        arguments = (halves, each._each(level * SLACK), True, floor)
+        return each._step(steps.mirror_steps, arguments, level, by_sorting)
 
     def _step(
         self,

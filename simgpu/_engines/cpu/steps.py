@@ -151,7 +151,8 @@ def mirror_steps(
 ) -> None:  # fmt: skip
     """As `normal_steps`, with the cuts of `simgpu._method.sim.threshold.mirror_step`.
 
-    ``floor`` holds the σ of the guarded method's floor, or 0 for none, and the hypotheses listed.
+    ``floor`` holds the σ of the guarded method's floor, or 0 for none; the hypotheses listed; and
+    what is added to the mirror count under a floor.
     """
     values, images, width = np.empty(grid.x.shape[1]), np.empty(grid.x.shape[1]), cos.shape[1]
     for job in range(start, stop):
@@ -159,19 +160,20 @@ def mirror_steps(
         row, c, s, size = row_of(grid, b), cos[b, d], sin[b, d], int(m[b, 0])
         total = int(halves[1, b, d])
         available = total - int(halves[0, b, d])
+        sigma, listed = floor[0, b, d], floor[1, b, d]
+        added = int(floor[2, b, d]) if sigma > 0 else int(guard)
         k, passed = 0, 0.0
         if rate[b, d] > 0:
-            k, passed = _march(row_of(outline, b), c, s, size, rate[b, d], int(guard), margin / 2)
+            k, passed = _march(row_of(outline, b), c, s, size, rate[b, d], added, margin / 2)
         held: Window = _EMPTY
         top = _exact_window(row, c, s, passed, passed + 3 * margin, images)
         settled, before = 0, -2
-        sigma, listed = floor[0, b, d], floor[1, b, d]
         out[0, b, d], out[1, b, d] = UNFINISHED, -math.inf
         for _ in range(ROUNDS):
             # Without a floor, the cut depends on k only through the mirror images allowed.
-            allowed = int(rate[b, d] * k) - int(guard)
+            allowed = int(rate[b, d] * k) - added
             state = k if sigma > 0 else allowed
-            if k == 0 or allowed < 0:
+            if k == 0 or (guard and rate[b, d] * k < 1):
                 out[0, b, d], out[1, b, d] = 0, -math.inf
                 break
             if state == before:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgpu._backend import Array, Backend, HostArray
+from simgpu._backend import Array, Backend, HostArray, elementwise
 from simgpu._method.scales import clamp
 
 #: Bins that hold values. The number is odd, so that −x is binned as the mirror image of x.
@@ -20,6 +20,9 @@ BINS = VALUE_BINS + 1
 _BIN_WIDTH = 0.14
 _CENTRES = (np.arange(VALUE_BINS) - VALUE_BINS // 2) * _BIN_WIDTH
 _EDGE_QUANTILES = [NormalDist().cdf(centre + _BIN_WIDTH / 2) for centre in _CENTRES[:-1]]
+
+# Values are held within this, which leaves room above for the missing ones.
+_LARGEST = sys.float_info.max / 2
 
 # Candidate amounts of smoothing, the last being a covariate that says nothing. For numbers they
 # are bandwidths in normal scores; for labels, the weight that one label gives to each other one.
@@ -36,20 +39,26 @@ class Binned(NamedTuple):
     ordered: bool
 
 
+@elementwise
+def _first_of_bin(at_edge: Array, next_value: Array, goes_up: Array, be: Backend) -> Array:
+    return be.xp.where(
+        goes_up, at_edge, be.xp.where(next_value > at_edge, next_value, _LARGEST * 2)
+    )
+
+
 def bin_numbers(x: Array, tested: Array, be: Backend) -> Binned:
     """Bin by mid-rank among the tested hypotheses, so that equal values share a bin."""
     xp = be.xp
-    largest = sys.float_info.max / 2
     present = tested & ~xp.isnan(x)
-    values = xp.where(present, clamp(x, -largest, largest, be), math.inf)
+    values = xp.where(present, clamp(x, -_LARGEST, _LARGEST, be), math.inf)
     ordered = be.sort(values)
     edge_ranks = be.count(present)[:, None] * be.asarray(_EDGE_QUANTILES)
     at_edges = be.pick(ordered, xp.floor(edge_ranks))
-    mid_ranks = (be.search(ordered, at_edges, "left") + be.search(ordered, at_edges, "right")) / 2
+    up_to_edges = be.search(ordered, at_edges, "right")
+    mid_ranks = (be.search(ordered, at_edges, "left") + up_to_edges) / 2
     # Values that tie across an edge all go to the side on which their mid-rank lies.
-    next_value = be.pick(ordered, be.search(ordered, at_edges, "right"))
-    next_value = xp.where(next_value > at_edges, next_value, math.inf)
-    first_of_bin = xp.where(mid_ranks > edge_ranks, at_edges, next_value)
+    next_value = be.pick(ordered, up_to_edges)
+    first_of_bin = _first_of_bin(at_edges, next_value, mid_ranks > edge_ranks, be)
     bins = be.search(first_of_bin, values, "right")
     return Binned(_with_missing(bins, present, tested, be), ordered=True)
 
@@ -60,8 +69,20 @@ def bin_labels(codes: Array, tested: Array, be: Backend) -> Binned:
     return Binned(_with_missing(bins, ~be.xp.isnan(codes), tested, be), ordered=False)
 
 
+@elementwise
 def _with_missing(bins: Array, present: Array, tested: Array, be: Backend) -> Array:
     return be.xp.where(tested, be.xp.where(present, bins, float(VALUE_BINS)), float(BINS))
+
+
+@elementwise
+def _cell_of(bins: Array, kind: Array, kinds: int, be: Backend) -> Array:
+    return be.xp.minimum(bins * kinds + kind, float(BINS * kinds))
+
+
+def tally_by_bin(bins: Array, kind: Array, kinds: int, be: Backend) -> Array:
+    """(batch, BINS, kinds): the number of tested hypotheses of each kind in each bin."""
+    counts = be.tally(_cell_of(bins, kind, kinds, be), BINS * kinds)
+    return be.xp.reshape(counts, (-1, BINS, kinds))
 
 
 @cache

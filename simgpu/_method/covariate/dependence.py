@@ -7,8 +7,8 @@ leaves the two traces that are looked for here.
 
 import numpy as np
 
-from simgpu._backend import Array, Backend
-from simgpu._method.covariate.bins import BINS, VALUE_BINS, Binned
+from simgpu._backend import Array, Backend, elementwise
+from simgpu._method.covariate.bins import VALUE_BINS, Binned, tally_by_bin
 
 # Upper ends of the ranges of p that are counted. The last two ranges are (1/2, 3/4] and (3/4, 1].
 _EDGES = np.concatenate([0.5 ** np.arange(24, 0.9, -0.5), [0.75, 1.0]])
@@ -19,6 +19,8 @@ _LEAST_HOLE = 8.0
 # A tilt must exceed this share of the p-values above 1/2, and this many standard errors.
 _LEAST_TILT = 0.12
 _STANDARD_ERRORS = 4.0
+# The bottom third, the top one, and the outer one.
+_THIRDS = [[1.0], [-1.0], [0.0]]
 
 
 def ranges_of(p: Array, be: Backend) -> Array:
@@ -30,11 +32,27 @@ def _sorts_the_pvalues(counts: Array, be: Backend) -> Array:
     """Bins with no p above 1/2 hold every p below some level, which leaves a hole in the others."""
     xp = be.xp
     is_mixed = xp.sum(counts[..., -2:], axis=-1, keepdims=True) > 0
-    cumulative = counts @ be.asarray(np.triu(np.ones((_RANGES, _RANGES))))
-    in_mixed = xp.sum(xp.where(is_mixed, cumulative, 0.0), axis=1)
-    in_all = xp.sum(cumulative, axis=1)
-    expected = in_mixed[:, -1:] * be.asarray(_EDGES)
+    # Counts of p up to each edge, from the largest edge down.
+    descending = xp.flip(counts, axis=-1)
+    in_mixed = be.suffix_sum(xp.sum(xp.where(is_mixed, descending, 0.0), axis=1))
+    in_all = be.suffix_sum(xp.sum(descending, axis=1))
+    expected = in_mixed[:, :1] * be.asarray(_EDGES[::-1].copy())
     return xp.any((in_mixed == 0) & (xp.minimum(expected, in_all) >= _LEAST_HOLE), axis=-1)
+
+
+@elementwise
+def _in_third(from_bin_up: Array, size: Array, total: Array, third: Array, be: Backend) -> Array:
+    from_centre = (from_bin_up - size / 2) / total - 0.5
+    return be.xp.where(third == 0, be.xp.abs(from_centre) - 1 / 6, third * from_centre) > 1 / 6
+
+
+@elementwise
+def _is_tilted(lower: Array, size: Array, all_lower: Array, total: Array, be: Backend) -> Array:
+    """Of a third's ``size`` p-values above 1/2, too many are ``lower`` than 3/4."""
+    xp = be.xp
+    excess = lower - xp.maximum(all_lower / total, 0.5) * size
+    standard_error = xp.sqrt(size * (1 - size / total)) / 2
+    return excess > xp.maximum(_LEAST_TILT * size, _STANDARD_ERRORS * standard_error)
 
 
 def _tilts_the_nulls(counts: Array, be: Backend) -> Array:
@@ -43,24 +61,21 @@ def _tilts_the_nulls(counts: Array, be: Backend) -> Array:
     lower_half = counts[:, :VALUE_BINS, -2]
     sizes = lower_half + counts[:, :VALUE_BINS, -1]
     total = xp.maximum(xp.sum(sizes, axis=-1, keepdims=True), 1.0)
-    mid_ranks = sizes @ be.asarray(
-        np.triu(np.ones((VALUE_BINS, VALUE_BINS))) - np.eye(VALUE_BINS) / 2
+    thirds = _in_third(
+        be.suffix_sum(sizes)[:, None, :],
+        sizes[:, None, :],
+        total[..., None],
+        be.asarray(_THIRDS),
+        be,
     )
-    from_centre = mid_ranks / total - 0.5
-    thirds = xp.stack([from_centre, -from_centre, xp.abs(from_centre) - 1 / 6], axis=1) > 1 / 6
     size = xp.sum(xp.where(thirds, sizes[:, None, :], 0.0), axis=-1)
     in_lower_half = xp.sum(xp.where(thirds, lower_half[:, None, :], 0.0), axis=-1)
-    usual_share = xp.maximum(xp.sum(lower_half, axis=-1, keepdims=True) / total, 0.5)
-    excess = in_lower_half - usual_share * size
-    standard_error = xp.sqrt(size * (1 - size / total)) / 2
-    return xp.any(
-        excess > xp.maximum(_LEAST_TILT * size, _STANDARD_ERRORS * standard_error), axis=-1
-    )
+    all_lower = xp.sum(lower_half, axis=-1, keepdims=True)
+    return xp.any(_is_tilted(in_lower_half, size, all_lower, total, be), axis=-1)
 
 
 def made_from_the_test(covariate: Binned, ranges: Array, be: Backend) -> Array:
     """(batch,): whether the covariate looks like a function of the test statistic."""
-    cells = be.xp.minimum(covariate.bins * _RANGES + ranges, float(BINS * _RANGES))
-    counts = be.xp.reshape(be.tally(cells, BINS * _RANGES), (-1, BINS, _RANGES))
+    counts = tally_by_bin(covariate.bins, ranges, _RANGES, be)
     found = _sorts_the_pvalues(counts, be)
     return found | _tilts_the_nulls(counts, be) if covariate.ordered else found

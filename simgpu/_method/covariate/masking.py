@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgpu._backend import Array, Backend
-from simgpu._method.covariate.bins import BINS, VALUE_BINS
+from simgpu._backend import Array, Backend, elementwise
+from simgpu._method.covariate.bins import BINS, VALUE_BINS, tally_by_bin
 
 #: A p-value up to this is small, and can be rejected.
 SMALL = 0.05
@@ -19,6 +19,7 @@ _LEAST_LENGTH = 0.1
 # The whole table, then the bottom, middle and top third of a covariate, as sets of bins.
 _THIRD = np.digitize(np.arange(BINS) - VALUE_BINS // 2, [-3, 4, BINS // 2])
 _GROUPS = np.array([_THIRD >= 0, _THIRD == 0, _THIRD == 1, _THIRD == 2], dtype=float)
+_STANDARD_ERRORS = (0.0, 3.0, 3.0, 3.0)
 
 #: Masked values are known to the method by their band. Band 0 holds the smallest.
 BANDS = 129
@@ -28,6 +29,8 @@ _LARGE_IN_FIRST_BAND = 12.0
 # The large range is cut into this many teeth, each of which is stretched over the small range.
 _TEETH = 4099.0
 _GOLDEN = (math.sqrt(5) - 1) / 2
+_FROM_CENTRE = np.abs(np.arange(BINS + 1) - VALUE_BINS // 2) + 1
+_BIN_PRINTS = np.floor(_FROM_CENTRE**2 * _GOLDEN % 1 * 2.0**30) * 2.0**-30
 
 
 class Masked(NamedTuple):
@@ -47,15 +50,37 @@ class Masked(NamedTuple):
 class Cells(NamedTuple):
     """Numbers of p-values in each bin of a covariate."""
 
-    #: (batch, BINS, BANDS): the small ones in each band, and the large ones disguised into it.
-    n_small: Array
-    n_large: Array
-    #: (batch, BINS, 2): those between the small and the large range, and those above both.
-    n_neither: Array
+    #: (batch, BINS, 3, BANDS): the small ones in each band; the large ones disguised into it; and,
+    #: in the first two places, those between the two ranges and those above both.
+    counts: Array
+
+    @property
+    def n_small(self) -> Array:
+        return self.counts[:, :, 0, :]
+
+    @property
+    def n_large(self) -> Array:
+        return self.counts[:, :, 1, :]
 
 
+@elementwise
 def _fraction(x: Array, be: Backend) -> Array:
     return x - be.xp.floor(x)
+
+
+@elementwise
+def _zone_of(p: Array, be: Backend) -> Array:
+    """1 between the small range and both large ones, 2 between those and 1, and 0 elsewhere."""
+    is_low, is_high = (p > SMALL) & (p <= _LOWER_RANGE[0]), (p > _UPPER_RANGE[1]) & (p < 1)
+    return be.xp.where(is_low, 1.0, be.xp.where(is_high, 2.0, 0 * p))
+
+
+@elementwise
+def _thins_out(n_low: Array, n_high: Array, standard_errors: Array, be: Backend) -> Array:
+    low_length, high_length = _LOWER_RANGE[0] - SMALL, 1 - _UPPER_RANGE[1]
+    excess = n_low * high_length - n_high * low_length
+    standard_error = be.xp.sqrt((n_low + n_high) * (low_length * high_length))
+    return excess > standard_errors * standard_error + 1e-6
 
 
 def _thin_out_towards_one(p: Array, bins: list[Array], be: Backend) -> Array:
@@ -66,19 +91,14 @@ def _thin_out_towards_one(p: Array, bins: list[Array], be: Backend) -> Array:
     Only p-values outside both large ranges are looked at, and masking never touches those.
     """
     xp = be.xp
-    low_length, high_length = _LOWER_RANGE[0] - SMALL, 1 - _UPPER_RANGE[1]
-    is_low, is_high = (p > SMALL) & (p <= _LOWER_RANGE[0]), (p > _UPPER_RANGE[1]) & (p < 1)
-    side = xp.where(is_low, 0.0, xp.where(is_high, 1.0, be.full((), 2.0 * BINS)))
-    thin_out = xp.zeros_like(p[:, :1]) > 0
+    zone = _zone_of(p, be)
+    thin_out: Array = False
     for own in bins:
-        counts = be.tally(xp.minimum(2 * own + side, 2.0 * BINS), 2 * BINS)
-        by_group = be.asarray(_GROUPS) @ xp.reshape(counts, (-1, BINS, 2))
-        n_low, n_high = by_group[..., 0], by_group[..., 1]
-        excess = n_low * high_length - n_high * low_length
-        standard_error = xp.sqrt((n_low + n_high) * (low_length * high_length))
-        clearly = xp.any(excess > 3 * standard_error, axis=-1, keepdims=True)
-        thin_out = thin_out | clearly | (excess[:, :1] > 1e-6)
-    return thin_out & xp.any(is_high, axis=-1, keepdims=True)
+        counts = tally_by_bin(own, zone, 3, be)[:, None, ...]
+        by_group = xp.sum(be.asarray(_GROUPS[..., None]) * counts, axis=2)
+        groups = _thins_out(by_group[..., 1], by_group[..., 2], be.asarray(_STANDARD_ERRORS), be)
+        thin_out = xp.any(groups, axis=-1, keepdims=True) | thin_out
+    return thin_out & (by_group[:, :1, 2] > 0)
 
 
 def _large_range(p: Array, bins: list[Array], be: Backend) -> tuple[Array, Array]:
@@ -95,9 +115,9 @@ def _large_range(p: Array, bins: list[Array], be: Backend) -> tuple[Array, Array
     def if_tied(value: Array, otherwise: Array) -> Array:
         return xp.where(be.count(p == value)[:, None] > 1, value, otherwise)
 
-    next_below = xp.max(xp.where(p <= start, p, SMALL), axis=-1, keepdims=True)
-    next_above = xp.min(xp.where(p >= end, p, 1.0), axis=-1, keepdims=True)
-    largest = xp.max(xp.where(p <= 1, p, 0.0), axis=-1, keepdims=True)
+    next_below = be.largest(xp.where(p <= start, p, SMALL))[:, None]
+    next_above = be.smallest(xp.where(p >= end, p, 1.0))[:, None]
+    largest = be.largest(xp.where(p <= 1, p, 0.0))[:, None]
     stopped_short = xp.maximum(largest, start + _LEAST_LENGTH)
     end = xp.where(largest < end, stopped_short, if_tied(next_above, end))
     return if_tied(xp.maximum(next_below, SMALL), start), end
@@ -120,15 +140,17 @@ def _disguise(position: Array, large: Array, fingerprint: Array, be: Backend) ->
 
 
 def _fingerprint(bins: list[Array], be: Backend) -> Array:
-    """A number in [0, 1) for each combination of the covariates' bins.
+    """An irregular number for each combination of the covariates' bins.
 
     It is the same for a covariate and its negative, and for any order of the covariates.
     """
-    total = be.xp.zeros_like(bins[0])
-    for own in bins:
-        from_centre = be.xp.abs(own - VALUE_BINS // 2) + 1
-        total = total + be.xp.floor(_fraction(from_centre**2 * _GOLDEN, be) * 2.0**30)
-    return _fraction(total * 2.0**-30, be)
+    # Multiples of 2⁻³⁰, whose sum is exact in any order.
+    return sum(be.lookup(be.asarray(_BIN_PRINTS), own) for own in bins)
+
+
+@elementwise
+def _kind_of(p: Array, band: Array, end: Array, be: Backend) -> Array:
+    return be.xp.where(p <= SMALL, band, be.xp.where(p <= end, band + BANDS, band + (BANDS + 1)))
 
 
 def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
@@ -149,16 +171,10 @@ def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
     first = xp.minimum(_LARGE_IN_FIRST_BAND / (length * xp.maximum(m, 1.0)), 1.0)
     edges = SMALL * first ** (1 - be.arange(0, BANDS) / (BANDS - 1))
     band = be.search(edges, masked_value, "left")
-    kind = xp.where(p <= SMALL, band, band + BANDS) + xp.astype(p > end, xp.float64)
+    kind = _kind_of(p, band, end, be)
     return Masked(kind=kind, edges=edges, start=start, end=end, stretch=stretch)
 
 
 def count_cells(bins: Array, masked: Masked, be: Backend) -> Cells:
-    kinds = 2 * BANDS + 2
-    counts = be.tally(be.xp.minimum(bins * kinds + masked.kind, float(BINS * kinds)), BINS * kinds)
-    counts = be.xp.reshape(counts, (-1, BINS, kinds))
-    return Cells(
-        n_small=counts[..., :BANDS],
-        n_large=counts[..., BANDS : 2 * BANDS],
-        n_neither=counts[..., 2 * BANDS :],
-    )
+    counts = tally_by_bin(bins, masked.kind, 3 * BANDS, be)
+    return Cells(be.xp.reshape(counts, (-1, BINS, 3, BANDS)))

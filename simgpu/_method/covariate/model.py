@@ -6,9 +6,12 @@ and never the level.
 """
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
-from simgpu._backend import Array, Backend
+import numpy as np
+
+from simgpu._backend import Array, Backend, HostArray, elementwise
 from simgpu._method.covariate.bins import BINS
 from simgpu._method.covariate.masking import BANDS, SMALL, Cells, Masked
 
@@ -17,54 +20,58 @@ from simgpu._method.covariate.masking import BANDS, SMALL, Cells, Masked
 _MEANS = (0.0, -0.5, -2.0, 1.0, 2.0, 3.2, 6.0)
 _STANDARD_DEVIATIONS = (1.0, 0.4, 0.5, 1.0, 1.0, 1.2, 2.5)
 START_WEIGHTS = (0.8, 0.01, 0.01, 0.08, 0.05, 0.03, 0.02)
-_NULLS = 3
 
 #: The model pools the bands after the first in runs of this many.
 _POOLED = 4
+_RUNS = 1 + (BANDS - 1) // _POOLED
+_OUTCOMES = 2 * _RUNS + 3
 ITERATIONS = 20
 # What a degree of freedom costs in log-likelihood, when the amount of smoothing is chosen.
 _PENALTY = 2.0
 
 
-class Components(NamedTuple):
-    """The probability of each kind of p-value under each component."""
+class Shape(NamedTuple):
+    """What each component implies, given the masking. It does not depend on the covariate."""
 
-    #: (batch, components, BANDS): that p is small and in the band.
-    small: Array
-    #: (batch, components, 1): that p is large.
+    #: (batch, components, outcomes): the probability of each outcome of `outcome_counts`.
+    probabilities: Array
+    #: (batch, 1, components): the probability of a large p-value.
     large: Array
-    #: (batch, components, 2): that p lies between the small and large ranges, or above both.
-    neither: Array
-    #: (batch, 1, BANDS): the share of large p-values that are disguised into the band.
-    disguised: Array
+    #: (batch, components, BANDS): what the component adds to the numerator of `log_index`.
+    excess: Array
 
 
-def components_of(masked: Masked, be: Backend) -> Components:
+def _pooled_bands(x: Array, be: Backend) -> list[Array]:
+    runs = be.xp.reshape(x[..., 1:], (*x.shape[:-1], -1, _POOLED))
+    return [x[..., :1], be.xp.sum(runs, axis=-1)]
+
+
+def shape_of(masked: Masked, be: Backend) -> Shape:
     xp = be.xp
     zero = xp.zeros_like(masked.end)
     points = xp.concat([zero, masked.edges, masked.start, masked.end, zero + 1], axis=-1)
     means, spreads = (be.asarray(x)[:, None] for x in (_MEANS, _STANDARD_DEVIATIONS))
     cdf = be.ndtr((be.ndtri(points)[:, None, :] + means) / spreads)
     mass = cdf[..., 1:] - cdf[..., :-1]
-    widths = points[:, None, 1 : BANDS + 1] - points[:, None, :BANDS]
-    return Components(
-        small=mass[..., :BANDS],
-        large=mass[..., BANDS + 1 : BANDS + 2],
-        neither=mass[..., BANDS::2],
-        disguised=widths / SMALL,
+    small, large, neither = mass[..., :BANDS], mass[..., BANDS + 1 : BANDS + 2], mass[..., BANDS::2]
+    # The share of the large p-values that is disguised into each band.
+    disguised = (points[:, None, 1 : BANDS + 1] - points[:, None, :BANDS]) / SMALL
+    either = small + large * disguised
+    outcomes = [*_pooled_bands(either, be), *_pooled_bands(small, be), large, neither]
+    excess = small / xp.maximum(disguised, 1e-100) * masked.stretch[..., None] - large
+    return Shape(
+        probabilities=xp.maximum(xp.concat(outcomes, axis=-1), 1e-100),
+        large=xp.matrix_transpose(large),
+        excess=xp.where(means > 0, excess, 0.0),
     )
 
 
-def _pool_bands(x: Array, be: Backend) -> Array:
-    runs = be.xp.reshape(x[..., 1:], (*x.shape[:-1], -1, _POOLED))
-    return be.xp.concat([x[..., :1], be.xp.sum(runs, axis=-1)], axis=-1)
-
-
-def outcome_probabilities(components: Components, be: Backend) -> Array:
-    """(batch, components, outcomes), in the order of `outcome_counts`."""
-    masked = _pool_bands(components.small + components.large * components.disguised, be)
-    outcomes = [masked, _pool_bands(components.small, be), components.large, components.neither]
-    return be.xp.maximum(be.xp.concat(outcomes, axis=-1), 1e-100)
+@cache
+def _outcome_tables() -> tuple[HostArray, HostArray]:
+    """The outcome of each of a bin's `Cells.counts`, while it is masked and once it is revealed."""
+    run = np.ceil(np.arange(BANDS) / _POOLED)
+    neither = np.minimum(2 * _RUNS + 1 + np.arange(BANDS), _OUTCOMES)
+    return np.array([run, run, neither]), np.array([_RUNS + run, 0 * run + 2 * _RUNS, neither])
 
 
 def outcome_counts(cells: Cells, is_masked: Array, be: Backend) -> Array:
@@ -73,10 +80,13 @@ def outcome_counts(cells: Cells, is_masked: Array, be: Backend) -> Array:
     The outcomes are: masked in a band, revealed as small in a band, revealed as large, and neither.
     """
     xp = be.xp
-    masked = _pool_bands(xp.where(is_masked, cells.n_small + cells.n_large, 0.0), be)
-    seen_small = _pool_bands(xp.where(is_masked, 0.0, cells.n_small), be)
-    seen_large = xp.sum(xp.where(is_masked, 0.0, cells.n_large), axis=-1, keepdims=True)
-    return xp.concat([masked, seen_small, seen_large, cells.n_neither], axis=-1)
+    if_masked, if_revealed = (be.asarray(table) for table in _outcome_tables())
+    outcome = xp.where(is_masked[:, :, None, :], if_masked, if_revealed)
+    rows = outcome.shape[0] * BINS
+    counts = be.tally(
+        xp.reshape(outcome, (rows, -1)), _OUTCOMES, xp.reshape(cells.counts, (rows, -1))
+    )
+    return xp.reshape(counts, (-1, BINS, _OUTCOMES))
 
 
 def smoothed_em(
@@ -106,29 +116,42 @@ def start_weights(rows: int, candidates: int, be: Backend) -> Array:
     return be.full((rows, candidates, BINS, 1), 1.0) * be.asarray(START_WEIGHTS)
 
 
+def penalties(counts: Array, smoothers: Array, be: Backend) -> Array:
+    """(batch, candidates): the cost of each smoother's degrees of freedom."""
+    xp = be.xp
+    sizes = xp.sum(counts, axis=-1)[:, None, :]
+    pooled_sizes = xp.sum(smoothers * sizes[:, None, ...], axis=-1)
+    return _PENALTY * xp.sum(sizes / (pooled_sizes + 1), axis=-1)
+
+
 def best_candidate(
-    counts: Array, probabilities: Array, weights: Array, smoothers: Array, be: Backend
+    counts: Array, probabilities: Array, weights: Array, penalties: Array, be: Backend
 ) -> Array:
     """(batch, BINS, components): the weights with the largest penalised log-likelihood."""
     xp = be.xp
-    fitted = weights @ probabilities[:, None, ...]
+    # Shaped so that the product does not broadcast, which would cost CuPy a dozen launches.
+    rows, candidates = weights.shape[:2]
+    stacked = xp.reshape(weights, (rows, candidates * BINS, -1))
+    fitted = xp.reshape(stacked @ probabilities, (rows, candidates, BINS, -1))
     log_likelihood = xp.sum(counts[:, None, ...] * xp.log(fitted), axis=(-2, -1))
-    sizes = xp.sum(counts, axis=-1, keepdims=True)[:, None, ...]
-    degrees_of_freedom = xp.sum(sizes / (smoothers @ sizes + 1), axis=(-2, -1))
     # Rounded, so that candidates which differ only in their last bits tie on every backend.
-    criterion = xp.round((log_likelihood - _PENALTY * degrees_of_freedom) * 1024)
-    best = xp.argmax(criterion, axis=-1)[:, None, None, None]
-    where = xp.broadcast_to(best, (weights.shape[0], 1, *weights.shape[2:]))
-    return xp.take_along_axis(weights, where, axis=1)[:, 0, ...]
+    criterion = xp.round((log_likelihood - penalties) * 1024)
+    best = xp.argmax(criterion, axis=-1)[:, None, None]
+    by_candidate = xp.matrix_transpose(xp.reshape(weights, (rows, candidates, -1)))
+    chosen = be.pick(by_candidate, xp.broadcast_to(best, (*by_candidate.shape[:2], 1)))
+    return xp.reshape(chosen, (rows, BINS, -1))
 
 
-def log_index(weights: Array, components: Components, stretch: Array, be: Backend) -> Array:
+@elementwise
+def _log_ratio(top: Array, bottom: Array, be: Backend) -> Array:
+    return be.xp.log(be.xp.maximum(top / bottom, 1e-100))
+
+
+def log_index(weights: Array, shape: Shape, be: Backend) -> Array:
     """(batch, BINS, BANDS): log(ζ · odds − 1), for the odds that a masked value is a small one.
 
     ζ · odds is 1 under the null, and about one over the local false discovery rate.
     """
     xp = be.xp
-    density = components.small[:, _NULLS:, :] / xp.maximum(components.disguised, 1e-100)
-    excess = density * stretch[..., None] - components.large[:, _NULLS:, :]
-    index = (weights[..., _NULLS:] @ excess) / (weights @ components.large)
-    return xp.log(xp.maximum(index, 1e-100))
+    large = xp.sum(weights * shape.large, axis=-1, keepdims=True)
+    return _log_ratio(weights @ shape.excess, large, be)

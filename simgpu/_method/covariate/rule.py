@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from simgpu._backend import Array, Backend
+from simgpu._backend import Array, Backend, elementwise
 from simgpu._method.covariate import dependence, masking, model
 from simgpu._method.covariate.bins import BINS, Binned, bin_numbers, smoothers
 from simgpu._method.covariate.masking import BANDS, Cells, Masked
@@ -48,29 +48,33 @@ class CovariateFit(NamedTuple):
 
 
 class _Learner:
-    """Step 2: the index of each cell, given which cells are still masked."""
+    """Step 2: the index of each cell of one covariate, as more and more cells are revealed."""
 
-    def __init__(self, masked: Masked, em: model.SmoothedEm, be: Backend) -> None:
-        self._em, self._be, self._stretch = em, be, masked.stretch
-        self._components = model.components_of(masked, be)
-        self._probabilities = model.outcome_probabilities(self._components, be)
+    def __init__(
+        self, covariate: Binned, shape: model.Shape, em: model.SmoothedEm, be: Backend
+    ) -> None:
+        self._shape, self._em, self._be = shape, em, be
+        self._candidates = be.asarray(smoothers(covariate.ordered))
+        self._weights = model.start_weights(covariate.bins.shape[0], self._candidates.shape[0], be)
+        self._penalties: Array = None
 
-    def fit(
-        self, cells: Cells, is_masked: Array, ordered: bool, start: Array | None
-    ) -> tuple[Array, Array]:
-        """The index (batch, BINS, BANDS), and the weights from which to start the next fit."""
-        be = self._be
-        candidates = be.asarray(smoothers(ordered))
+    def index(self, cells: Cells, is_masked: Array) -> Array:
+        """(batch, BINS, BANDS). Each fit starts from the weights of the one before."""
+        be, probabilities = self._be, self._shape.probabilities
         counts = model.outcome_counts(cells, is_masked, be)
-        if start is None:
-            start = model.start_weights(counts.shape[0], candidates.shape[0], be)
-        fitted = self._em(counts, self._probabilities, start, candidates)
-        weights = model.best_candidate(counts, self._probabilities, fitted, candidates, be)
-        return model.log_index(weights, self._components, self._stretch, be), fitted
+        if self._penalties is None:
+            self._penalties = model.penalties(counts, self._candidates, be)
+        self._weights = self._em(counts, probabilities, self._weights, self._candidates)
+        weights = model.best_candidate(counts, probabilities, self._weights, self._penalties, be)
+        return model.log_index(weights, self._shape, be)
 
 
 def _single_index(
-    covariates: Sequence[Binned], masked: Masked, learner: _Learner, be: Backend
+    covariates: Sequence[Binned],
+    masked: Masked,
+    shape: model.Shape,
+    em: model.SmoothedEm,
+    be: Backend,
 ) -> Binned:
     """Several covariates become one: the sum of the indexes that each gives alone."""
     if len(covariates) == 1:
@@ -79,27 +83,30 @@ def _single_index(
     total = xp.zeros_like(covariates[0].bins)
     for covariate in covariates:
         cells = masking.count_cells(covariate.bins, masked, be)
-        index, _ = learner.fit(cells, cells.n_small >= 0, covariate.ordered, None)
+        index = _Learner(covariate, shape, em, be).index(cells, cells.n_small >= 0)
         typical = xp.round(index[..., _TYPICAL_BAND] / _LEVEL_WIDTH)
         total = total + be.pick(typical, covariate.bins)
     return bin_numbers(total, covariates[0].bins < BINS, be)
 
 
-def _order_of_revealing(cells: Cells, ordered: bool, learner: _Learner, be: Backend) -> Array:
-    """Step 3: (batch, BINS, BANDS), the step at which each cell is revealed. Band 0 comes last."""
-    xp = be.xp
-    step = xp.full_like(cells.n_small, float(_STEPS))
-    can_be_revealed = be.arange(0, BANDS) > 0
-    weights = None
-    for stage, limit in enumerate((*_REFITS, math.inf)):
-        is_masked = step == _STEPS
-        index, weights = learner.fit(cells, is_masked, ordered, weights)
-        level = clamp(xp.floor(index / _LEVEL_WIDTH), -_LEVELS // 2, _LEVELS // 2 - 1, be)
-        is_revealed = is_masked & can_be_revealed & (level < limit / _LEVEL_WIDTH)
-        step = xp.where(is_revealed, level + (stage + 0.5) * _LEVELS, step)
+@elementwise
+def _reveal(step: Array, band: Array, index: Array, stage: int, limit: float, be: Backend) -> Array:
+    """Give a step to each masked cell whose index is below the limit. Band 0 stays masked."""
+    level = clamp(be.xp.floor(index / _LEVEL_WIDTH), -_LEVELS / 2, _LEVELS / 2 - 1, be)
+    is_revealed = (step == _STEPS) & (band > 0) & (level < limit / _LEVEL_WIDTH)
+    return be.xp.where(is_revealed, level + (stage + 0.5) * _LEVELS, step)
+
+
+def _order_of_revealing(cells: Cells, learner: _Learner, be: Backend) -> Array:
+    """Step 3: (batch, BINS, BANDS), the step at which each cell is revealed, or else _STEPS."""
+    step = be.full(cells.n_small.shape, _STEPS)
+    band = be.arange(0, BANDS)
+    for stage, limit in enumerate((*_REFITS, _LEVELS * _LEVEL_WIDTH)):
+        step = _reveal(step, band, learner.index(cells, step == _STEPS), stage, limit, be)
     return step
 
 
+@elementwise
 def estimated_fdp(n_large: Array, n_small: Array, stretch: Array, be: Backend) -> Array:
     """Estimate the false discovery proportion, adding one as Barber and Candès (2015) do."""
     return (1 + n_large) / (stretch * be.xp.maximum(n_small, 1e-100))
@@ -132,10 +139,10 @@ def fit_covariates(
     use_bh = xp.any(made_from_test, axis=-1, keepdims=True)
 
     masked = masking.mask(p, m, [covariate.bins for covariate in covariates], be)
-    learner = _Learner(masked, em, be)
-    covariate = _single_index(covariates, masked, learner, be)
+    shape = model.shape_of(masked, be)
+    covariate = _single_index(covariates, masked, shape, em, be)
     cells = masking.count_cells(covariate.bins, masked, be)
-    step = _order_of_revealing(cells, covariate.ordered, learner, be)
+    step = _order_of_revealing(cells, _Learner(covariate, shape, em, be), be)
     cell_qvalues = _cell_qvalues(cells, step, masked.stretch, be)
     cell_qvalues = xp.where(use_bh[..., None], 1.0, cell_qvalues)
     cell = covariate.bins * BANDS + masked.kind
@@ -172,7 +179,7 @@ def bin_thresholds(fit: CovariateFit, alpha: float, be: Backend) -> Array:
     n_rejected = xp.maximum(be.count(rejected)[:, None], 1.0)
     # Step 5's line, held just under itself so that rounding cannot put an accepted p below it.
     line = xp.minimum(alpha * (1 - 1e-12) * n_rejected / fit.null_density, first_edge)
-    largest = xp.max(xp.where(rejected & (fit.p <= first_edge), fit.p, 0.0), axis=-1, keepdims=True)
+    largest = be.largest(xp.where(rejected & (fit.p <= first_edge), fit.p, 0.0))[:, None]
     passed = xp.where(fit.cell_qvalues <= alpha, fit.edges[:, None, :], 0.0)
     return xp.maximum(xp.max(passed, axis=-1), xp.maximum(line, largest))
 

@@ -10,6 +10,10 @@ from simgpu._backend import Array, Backend
 from simgpu._method.scales import Pairs
 from simgpu._method.sim.threshold import MIRROR_TIE, Step
 
+#: What is added to the mirror count: 1, as the rule has it; 0, which shows whether one mirror image
+#: decided the matter; and so much less that only the floor is left.
+ADDED = (1.0, 0.0, -(2.0**32))
+
 
 def possible_nulls(n_listed: Array, n_rejected: Array, be: Backend) -> Array:
     """The hypotheses that are not rejected, and at least half of all."""
@@ -27,16 +31,23 @@ def expected_false(
     return xp.where(s <= -MIRROR_TIE, xp.maximum(1 + n_mirrored, floor), math.inf)
 
 
-def guarded_step(ordered: Array, pairs: Pairs, sigma: Array, level: float, be: Backend) -> Step:
-    """The largest k at which `expected_false` is at most level · k, solved for z₍k₎."""
+def guarded_steps(ordered: Array, pairs: Pairs, sigma: Array, level: float, be: Backend) -> Step:
+    """The largest k at which the estimate is at most level · k, in a column for each of ADDED.
+
+    The estimate is the largest of 1, the mirror count plus what is added, and the floor.
+    """
     xp = be.xp
-    allowed = level * be.arange(1, ordered.shape[-1] + 1)
-    # The largest value that would be one mirror image too many.
-    next_image = be.pick(ordered, pairs.m - xp.floor(allowed))
-    passes = (allowed >= 1) & (ordered <= -xp.maximum(next_image, 0.0) - MIRROR_TIE)
-    some = be.columns(passes)
-    k = some.take(be.arange(1, ordered.shape[-1] + 1)[None, :])
-    tail = level * k / (possible_nulls(pairs.n_listed, k, be) + level * k)
-    passes = some.take(passes) & (some.take(ordered) <= sigma * be.ndtri(tail))
-    n = xp.max(xp.where(passes, k, 0.0), axis=-1, keepdims=True)
+    k = be.arange(1, ordered.shape[-1] + 1)[None, :]
+    some = be.columns((ordered <= -MIRROR_TIE) & (level * k >= 1))
+    k, z = some.take(k), some.take(ordered)
+    allowed = level * k
+    largest_tail = allowed / (possible_nulls(pairs.n_listed, k, be) + allowed)
+    within_floor = (allowed >= 1) & (z <= xp.minimum(sigma * be.ndtri(largest_tail), -MIRROR_TIE))
+    counts = []
+    for added in ADDED:
+        # The largest value that would be one mirror image too many, if there is such a value.
+        position = pairs.m - 1 - (xp.floor(allowed) - added)
+        within_mirror = (position < 0) | (z <= -be.pick(ordered, position) - MIRROR_TIE)
+        counts.append(be.largest(xp.where(within_floor & within_mirror, k, 0.0)))
+    n = xp.stack(counts, axis=-1)
     return Step(n=n, cut=xp.where(n > 0, be.pick(ordered, n - 1), -math.inf))

@@ -4,14 +4,18 @@ import math
 from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.decision import BH, MIRROR
+from simgpu._method.decision import BH, BH_QUARTER, MIRROR
+from simgpu._method.guarded.floor import ADDED
 from simgpu._method.guarded.mixture import Y_BINS, Mixture
 from simgpu._method.sim.direction import Direction, Directions
 from simgpu._method.stages import Cloud
 
-#: The mirror rule must beat BH by this many standard errors of an estimated FDP. Simply taking the
-#: larger count would favour whichever rule happened to make more false discoveries.
-MARGIN = 0.5
+#: The mirror rule is tried only if its floor alone would allow this many more false discoveries
+#: than BH's count does, that is GAIN / α more discoveries.
+GAIN = 0.5
+#: The share of α at which BH runs after a near miss. Falling back at the full level would give a
+#: second chance just where the mirror rule's proof has already spent the first.
+NEAR_MISS_SHARE = 0.25
 
 # Once folded, many faint signals look like a weak correlation under the null. Taking it at face
 # value throws away a weak prior, so slopes below about this are discounted.
@@ -80,20 +84,26 @@ def learn_blind(cloud: Cloud, grid: Directions) -> Blind:
 
 
 def guarded_rule(cloud: Cloud, blind: Blind, alpha: float, fixed: bool) -> Verdict:
-    """Steps 3 to 5. With a ``fixed`` direction, BH decides only if that direction finds nothing."""
+    """Steps 3 to 5. A ``fixed`` direction need not beat BH, but only find something."""
     xp, direction = cloud.be.xp, blind.direction
-    mirror = cloud.along(direction.cos, direction.sin).guarded_step(blind.sigma, alpha)
-    zero = xp.zeros_like(mirror.n)
+    steps = cloud.along(direction.cos, direction.sin).guarded_steps(blind.sigma, alpha)
+    n_mirror, n_with_one_image_fewer, n_floor = (steps.n[:, i : i + 1] for i in range(len(ADDED)))
+    zero = xp.zeros_like(n_mirror)
     one = zero + 1
-    bh = cloud.along(zero, one).normal_step(one, alpha)
-    to_beat = zero if fixed else bh.n + MARGIN * xp.sqrt(bh.n / alpha)
-    use_mirror = (mirror.n > to_beat) & ~blind.empty_mirror
+    primary = cloud.along(zero, one)
+    bh = primary.normal_step(one, alpha)
+    reduced_bh = primary.normal_step(one, alpha * NEAR_MISS_SHARE)
+
+    to_beat = zero if fixed else bh.n
+    is_tried = (n_floor > to_beat + GAIN / alpha) & ~blind.empty_mirror
+    wins = is_tried & (n_mirror > to_beat)
+    nearly_wins = is_tried & (n_with_one_image_fewer > to_beat)
     return Verdict(
         direction=Direction(
-            theta=xp.where(use_mirror, direction.theta, math.pi / 2),
-            cos=xp.where(use_mirror, direction.cos, 0.0),
-            sin=xp.where(use_mirror, direction.sin, 1.0),
+            theta=xp.where(wins, direction.theta, math.pi / 2),
+            cos=xp.where(wins, direction.cos, 0.0),
+            sin=xp.where(wins, direction.sin, 1.0),
         ),
-        cut=xp.where(use_mirror, mirror.cut, bh.cut),
-        rule=xp.where(use_mirror, MIRROR, zero + BH),
+        cut=xp.where(wins, steps.cut[:, :1], xp.where(nearly_wins, reduced_bh.cut, bh.cut)),
+        rule=xp.where(wins, MIRROR, xp.where(nearly_wins, BH_QUARTER, zero + BH)),
     )

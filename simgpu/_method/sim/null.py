@@ -25,7 +25,7 @@ def steady_sum(x: Array, be: Backend) -> Array:
     far below the last bit. Beyond that it is an ordinary sum.
     """
     coarse = be.xp.floor(x * SPLIT) * (1 / SPLIT)
-    return be.xp.sum(coarse, axis=-1) + be.xp.sum(x - coarse, axis=-1)
+    return be.total(coarse) + be.total(x - coarse)
 
 
 def reflected_moments(z: Array, c: float, be: Backend, *, steady: bool) -> Moments:
@@ -41,7 +41,7 @@ def reflected_moments(z: Array, c: float, be: Backend, *, steady: bool) -> Momen
         return Moments(n, 0 * n, reflected)
     inner = xp.abs(z) < c
     kept = xp.where(inner, z, 0.0)
-    total = steady_sum(kept, be) if steady else xp.sum(kept, axis=-1)
+    total = steady_sum(kept, be) if steady else be.total(kept)
     return Moments(n + be.count(inner), total, reflected + squares(kept))
 
 

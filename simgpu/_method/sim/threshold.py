@@ -66,7 +66,7 @@ def mirror_step(
         cut = xp.where(mirrored, short, beyond)
     needed = xp.maximum(xp.ceil((j + float(guard)) / xp.maximum(rate[..., None], 1e-200)), 1.0)
     passes = (needed <= m) & (be.pick(ordered, xp.minimum(needed, m) - 1) <= cut)
-    best = xp.where(rate > 0, xp.max(xp.where(passes, cut, -math.inf), axis=-1), -math.inf)
+    best = xp.where(rate > 0, be.largest(xp.where(passes, cut, -math.inf)), -math.inf)
     return Step(be.count(ordered <= best[..., None]), best)
 
 

@@ -1,0 +1,59 @@
+"""The stages that the CUDA kernels replace."""
+
+from dataclasses import dataclass
+
+from simgpu._backend import Array
+from simgpu._backend.random import CounterDraws, Draws, key_of, uniforms_for_chisquare
+from simgpu._engines.array import ArrayEngine
+from simgpu._engines.cuda import launch as kernels
+from simgpu._engines.cuda.cloud import CudaCloud
+from simgpu._engines.cuda.launch import launch
+from simgpu._engines.cuda.rows import KernelBackend
+from simgpu._method.scales import Pairs
+from simgpu._method.stages import Cloud
+
+
+class KernelDraws(CounterDraws):
+    def __init__(self, be: KernelBackend, key: int, replications: range) -> None:
+        super().__init__(be, key, replications)
+        self._kernels = be
+
+    def _draw(self, kind: int, n: int, uniforms_each: int = 1, df: float = 0.0) -> Array:
+        out = self.xp.empty((self.rows, n))
+        arguments = (*self._keys, self.rows, int(n), self._used, kind, float(df), out)
+        launch(self._kernels, "draw", kernels.blocks_for(out.size), *arguments)
+        self._used += uniforms_each * int(n)
+        return out
+
+    def uniform(self, n: int) -> Array:
+        return self._draw(kernels.UNIFORM, n)
+
+    def normal(self, n: int) -> Array:
+        return self._draw(kernels.NORMAL, n)
+
+    def chisquare(self, df: float, n: int) -> Array:
+        return self._draw(kernels.CHISQUARE, n, uniforms_for_chisquare(df), df)
+
+
+@dataclass(frozen=True)
+class CudaEngine(ArrayEngine):
+    be: KernelBackend
+
+    @property
+    def name(self) -> str:
+        return "fused"
+
+    def cloud(self, pairs: Pairs, allowed: int, complete: bool, level: float) -> Cloud:
+        return CudaCloud(pairs, self.be)
+
+    def smoothed_em(
+        self, counts: Array, probabilities: Array, weights: Array, smoothers: Array
+    ) -> Array:
+        fitted = weights.copy()
+        rows, candidates = fitted.shape[:2]
+        arguments = (counts, probabilities, smoothers, candidates, counts.shape[-1], fitted)
+        launch(self.be, "smoothed_em", rows * candidates, *arguments)
+        return fitted
+
+    def draws(self, seed: int, stream: str, replications: range) -> Draws:
+        return KernelDraws(self.be, key_of(seed, stream), replications)

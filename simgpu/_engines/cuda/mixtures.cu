@@ -1,0 +1,170 @@
+// The two mixture fits, each in one launch, and the histogram that the first is fitted to.
+
+#define CELLS (X_BINS * Y_BINS)
+
+// `out` is (rows, 2, X_BINS, Y_BINS), and starts as zeros.
+extern "C" __global__ void pair_histogram(
+    const double *z1, const double *z2, Index size, Index pieces, double *out
+) {
+    __shared__ unsigned counts[2 * CELLS];
+    Index row = blockIdx.x / pieces;
+    Span span = piece_of(size, blockIdx.x % pieces, pieces);
+    for (int cell = threadIdx.x; cell < 2 * CELLS; cell += THREADS) counts[cell] = 0;
+    __syncthreads();
+    for (Index i = span.first + threadIdx.x; i < span.last; i += THREADS) {
+        double prior = z1[row * size + i], primary = z2[row * size + i];
+        if (primary > CEILING) continue;
+        double x = primary == 0 ? fabs(prior) : primary > 0 ? prior : -prior;
+        int x_bin = (int)clamp(floor(x * (1 / WIDTH)), -Y_BINS, Y_BINS - 1) + Y_BINS;
+        int y_bin = (int)fmin(floor(fabs(primary) * (1 / WIDTH)), Y_BINS - 1.0);
+        atomicAdd(&counts[x_bin * Y_BINS + y_bin + (primary > 0 ? CELLS : 0)], 1u);
+    }
+    __syncthreads();
+    for (int cell = threadIdx.x; cell < 2 * CELLS; cell += THREADS)
+        if (counts[cell]) atomicAdd(&out[row * 2 * CELLS + cell], (double)counts[cell]);
+}
+
+// Replace each thread's sums by the block's. They are added in one fixed order.
+template <int N> __device__ inline void share_totals(double (&sums)[N]) {
+    __shared__ double parts[N][THREADS], totals[N];
+#pragma unroll
+    for (int i = 0; i < N; i++) parts[i][threadIdx.x] = sums[i];
+    __syncthreads();
+    if (threadIdx.x < N) {
+        double total = 0;
+        for (int thread = 0; thread < THREADS; thread++) total += parts[threadIdx.x][thread];
+        totals[threadIdx.x] = total;
+    }
+    __syncthreads();
+#pragma unroll
+    for (int i = 0; i < N; i++) sums[i] = totals[i];
+}
+
+__device__ inline double cell_x(int cell) { return (cell / Y_BINS - Y_BINS + 0.5) * WIDTH; }
+__device__ inline double cell_y(int cell) { return (cell % Y_BINS + 0.5) * WIDTH; }
+
+// The guarded method's mixture: a block for each row. `out` is (fields of Mixture, rows).
+extern "C" __global__ void fit_mixture(const double *folded, double *out) {
+    const double *counts = folded + (Index)blockIdx.x * CELLS;
+    double moments[4] = {};
+    for (int cell = threadIdx.x; cell < CELLS; cell += THREADS) {
+        double count = counts[cell], x = cell_x(cell), y = cell_y(cell);
+        moments[0] += count, moments[1] += count * x * x;
+        moments[2] += count * x * y, moments[3] += count * y * y;
+    }
+    share_totals(moments);
+    double m = fmax(moments[0], 1.0);
+    double mean_xx = moments[1] / m, mean_xy = moments[2] / m, mean_yy = moments[3] / m;
+    double slope = mean_xy / fmax(mean_yy, LEAST_Y_VARIANCE), y_variance = 1;
+    double variance = fmax(mean_xx - slope * mean_xy, LEAST_X_VARIANCE);
+    double weight[3] = START_WEIGHT, x[3] = START_X, y[3] = START_Y;
+#pragma unroll
+    for (int k = 0; k < 3; k++) x[k] = slope * y[k] + x[k] * sqrt(variance);
+
+    for (int iteration = 0; iteration < ITERATIONS; iteration++) {
+        double a[3], b[3], height[3];
+#pragma unroll
+        for (int k = 0; k < 3; k++) {
+            a[k] = (x[k] - slope * y[k]) / variance;
+            b[k] = clamp(y[k] / Y_VARIANCE - slope * a[k], -STEEPEST, STEEPEST);
+            a[k] = clamp(a[k], -STEEPEST, STEEPEST);
+            height[k] = weight[k] * exp(-fmax(a[k] * x[k] + b[k] * y[k], 0.0) / 2);
+        }
+        double sums[9] = {}; // for each component: its mass, and its signed sums of x and of y
+        for (int cell = threadIdx.x; cell < CELLS; cell += THREADS) {
+            if (counts[cell] == 0) continue;
+            double up[3], down[3], density = 0;
+#pragma unroll
+            for (int k = 0; k < 3; k++) {
+                double ratio = k ? exp(a[k] * cell_x(cell) + b[k] * cell_y(cell)) : 1.0;
+                up[k] = height[k] * ratio, down[k] = height[k] / ratio;
+                density += up[k] + down[k];
+            }
+            double share = counts[cell] / density;
+#pragma unroll
+            for (int k = 0; k < 3; k++) {
+                sums[3 * k] += share * (up[k] + down[k]);
+                sums[3 * k + 1] += share * (up[k] - down[k]) * cell_x(cell);
+                sums[3 * k + 2] += share * (up[k] - down[k]) * cell_y(cell);
+            }
+        }
+        share_totals(sums);
+        double within_xx = mean_xx, within_xy = mean_xy, within_yy = mean_yy;
+#pragma unroll
+        for (int k = 0; k < 3; k++) {
+            double mass = sums[3 * k] + 1e-9;
+            weight[k] = mass / m, x[k] = sums[3 * k + 1] / mass, y[k] = sums[3 * k + 2] / mass;
+            within_xx -= weight[k] * x[k] * x[k];
+            within_xy -= weight[k] * x[k] * y[k];
+            within_yy -= weight[k] * y[k] * y[k];
+            if (k) y[k] = fmax(y[k], LEAST_Y);
+        }
+        y_variance = fmax(within_yy, LEAST_Y_VARIANCE);
+        slope = within_xy / y_variance;
+        variance = fmax(within_xx - slope * within_xy, LEAST_X_VARIANCE);
+    }
+    if (threadIdx.x != 0) return;
+    Index rows = gridDim.x;
+    double *own = out + blockIdx.x;
+    own[0] = weight[1] * x[1] + weight[2] * x[2];
+    own[rows] = weight[1] * y[1] + weight[2] * y[2];
+    own[2 * rows] = slope, own[3 * rows] = variance, own[4 * rows] = y_variance;
+}
+
+// The covariate method's mixture: a block for each row and candidate, and a thread for each bin.
+// The arrays are those of the array engine's smoothed_em; `weights` is overwritten by the result.
+extern "C" __global__ void smoothed_em(
+    const double *counts, const double *probabilities, const double *smoothers, Index candidates,
+    Index outcomes, double *weights
+) {
+    static_assert(COVARIATE_BINS <= THREADS, "each bin needs a thread");
+    __shared__ double expected[COVARIATE_BINS][COMPONENTS];
+    Index row = blockIdx.x / candidates, candidate = blockIdx.x % candidates;
+    bool has_bin = threadIdx.x < COVARIATE_BINS;
+    int bin = has_bin ? threadIdx.x : 0;
+    counts += (row * COVARIATE_BINS + bin) * outcomes;
+    probabilities += row * COMPONENTS * outcomes;
+    smoothers += (candidate * COVARIATE_BINS + bin) * COVARIATE_BINS;
+    weights += ((Index)blockIdx.x * COVARIATE_BINS + bin) * COMPONENTS;
+    double own[COMPONENTS] = {};
+#pragma unroll
+    for (int k = 0; k < COMPONENTS; k++)
+        if (has_bin) own[k] = weights[k];
+
+    for (int iteration = 0; iteration < SMOOTHING_ITERATIONS; iteration++) {
+        double sums[COMPONENTS] = {};
+        for (Index outcome = 0; has_bin && outcome < outcomes; outcome++) {
+            if (counts[outcome] == 0) continue;
+            double fitted = 0;
+#pragma unroll
+            for (int k = 0; k < COMPONENTS; k++) fitted += own[k] * probabilities[k * outcomes + outcome];
+            double share = counts[outcome] / fitted;
+#pragma unroll
+            for (int k = 0; k < COMPONENTS; k++) sums[k] += share * probabilities[k * outcomes + outcome];
+        }
+#pragma unroll
+        for (int k = 0; k < COMPONENTS; k++)
+            if (has_bin) expected[bin][k] = own[k] * sums[k];
+        __syncthreads();
+        if (has_bin) {
+            double overall_total = 0, total = 0;
+#pragma unroll
+            for (int k = 0; k < COMPONENTS; k++) {
+                own[k] = 0, sums[k] = 1e-9;
+                for (int other = 0; other < COVARIATE_BINS; other++) {
+                    own[k] += smoothers[other] * expected[other][k];
+                    sums[k] += expected[other][k];
+                }
+                overall_total += sums[k];
+            }
+#pragma unroll
+            for (int k = 0; k < COMPONENTS; k++) total += own[k] += sums[k] / overall_total;
+#pragma unroll
+            for (int k = 0; k < COMPONENTS; k++) own[k] /= total;
+        }
+        __syncthreads();
+    }
+#pragma unroll
+    for (int k = 0; k < COMPONENTS; k++)
+        if (has_bin) weights[k] = own[k];
+}

@@ -1,0 +1,40 @@
+"""A CPU harness for the real CuPy wheel. It is not a GPU, and shows nothing about speed.
+
+`install`, called before CuPy is imported, answers CuPy's CUDA calls from host memory and builds
+each kernel with g++. CuPy's own dispatch, promotion, indexing, memory pool and special functions
+then really run, and so do simgpu's kernels. NumPy stands in for Thrust's sorts and for cuBLAS, and
+SciPy for CUDA's Φ⁻¹. CUB is switched off. The harness reaches into CuPy, so it pins the version.
+"""
+
+import importlib.metadata
+import shutil
+import sys
+
+from host_cupy.machine import Machine, machine
+
+__all__ = ["Machine", "install", "machine", "why_unavailable"]
+
+WHEEL, VERSION = "cupy-cuda13x", "14.2"
+
+
+def why_unavailable():
+    """The reason why the harness cannot run here, or None."""
+    if sys.platform != "linux" or shutil.which("g++") is None:
+        return "the CuPy harness needs Linux and g++"
+    try:
+        if importlib.metadata.version(WHEEL).startswith(VERSION + "."):
+            return None
+    except importlib.metadata.PackageNotFoundError:
+        pass
+    return f"the CuPy harness needs {WHEEL} {VERSION}: pip install --group cupy-harness"
+
+
+def install():
+    assert "cupy" not in sys.modules, "the harness must be installed before CuPy is imported"
+    from host_cupy import runtime
+
+    runtime.replace_cuda_calls()
+    from host_cupy import compiler, libraries
+
+    libraries.replace_libraries()
+    compiler.replace_compiler()
