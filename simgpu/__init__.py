@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from simgpu._api.covariate_result import CovariateResult
     from simgpu._api.sim import sim_fdr
     from simgpu._api.sim_result import SimResult
+    from simgpu._tables.analysis import analyse_table
+    from simgpu._tables.result import TableResult
     from simgpu.priors import prior_from_covariate
 
 __version__ = "0.1.0"
@@ -24,6 +26,8 @@ __all__ = [
     "CovariateResult",
     "SimResult",
     "SimWarning",
+    "TableResult",
+    "analyse_table",
     "baselines",
     "covariate_fdr",
     "datasets",
@@ -37,6 +41,8 @@ __all__ = [
 ]
 
 _HOMES = {
+    "analyse_table": "_tables.analysis",
+    "TableResult": "_tables.result",
     "covariate_fdr": "_api.covariate",
     "CovariateResult": "_api.covariate_result",
     "sim_fdr": "_api.sim",

@@ -115,7 +115,7 @@ CELLS = [
 ]
 
 
-@pytest.mark.parametrize("scenario", CELLS, ids=study._protocol.name_of)
+@pytest.mark.parametrize("scenario", CELLS, ids=study._names.name_of)
 def test_short_validation(scenario):
     table = study.run(scenario, ["guarded", "bh", "nonparametric"], 400, (0.05, 0.1), **BACKEND)
     for alpha, rows in table.groupby("alpha"):

@@ -83,7 +83,7 @@ CELLS = [
 @pytest.mark.parametrize(
     "scenario",
     [*CELLS, study.Balls(size=24, radii=(2,) * 4, mean=4, tail="positive")],
-    ids=study._protocol.name_of,
+    ids=study._names.name_of,
 )
 def test_short_validation(scenario):
     ours, bh = study.run(scenario, ["map", "bh"], 300, **BACKEND).itertuples()

@@ -26,12 +26,16 @@ _MESSAGES = {
         "use (1 + count) / (1 + permutations)."
     ),
 }
-_MADE_FROM_TEST = (
-    "The covariate {name!r} looks made from the test itself, like a fold change, a statistic or an "
-    "adjusted p-value. Null p-values are not uniform given such a covariate, so no covariate was "
-    "used and the answer is Benjamini-Hochberg's. Use one that is known before the test, such as a "
-    "mean count or an overall variance."
-)
+
+
+def made_from_test_message(names: list[str], *, is_used: bool = False) -> str:
+    outcome = "no covariate was used and the answer is Benjamini-Hochberg's"
+    return (
+        f"The covariate {' and '.join(map(repr, names))} looks made from the test itself, like a "
+        "fold change, a statistic or an adjusted p-value. Null p-values are not uniform given such "
+        f"a covariate, so {'the FDR is not controlled' if is_used else outcome}. Use one "
+        "that is known before the test, such as a mean count or an overall variance."
+    )
 
 
 def _evidence(fit: rule.CovariateFit, be: Backend) -> Array:
@@ -48,19 +52,20 @@ def _evidence(fit: rule.CovariateFit, be: Backend) -> Array:
     return xp.concat([fit.m, n_above_half, flags], axis=-1)
 
 
-def _judge(table: HostArray, names: list[str]) -> dict[str, str]:
+def _judge(table: HostArray, names: list[str]) -> dict[str, diagnostics.Doubt]:
     m, n_above_half, rounded, *made_from_test = table.T
     flags = {
         "all_missing": m == 0,
         "filtered": diagnostics.looks_filtered(m, n_above_half),
         "rounded_to_zero": rounded,
     }
-    doubts = diagnostics.describe(flags, _MESSAGES, len(table))
-    messages = {name: _MADE_FROM_TEST.format(name=name) for name in names}
-    named = diagnostics.describe(
-        dict(zip(names, made_from_test, strict=True)), messages, len(table)
-    )
-    return doubts | ({"made_from_test": " ".join(named.values())} if named else {})
+    doubts = diagnostics.raised(flags, _MESSAGES)
+    suspects = [name for name, flag in zip(names, made_from_test, strict=True) if flag.any()]
+    if suspects:
+        doubts["made_from_test"] = diagnostics.Doubt(
+            made_from_test_message(suspects), sum(made_from_test) > 0
+        )
+    return doubts
 
 
 def _binned(covariate: Covariate, rows: slice, tested: Array, be: Backend) -> bins.Binned:
@@ -168,14 +173,21 @@ def covariate_fdr(
     with be.scope():
         allowed = budget(be, limit, need, streaming=True)
         decided, table = join(be, in_chunks(be, work, n_rows, need, allowed))
-        doubts = inputs.doubts | _judge(be.to_host(table), list(named))
+        doubts = _judge(be.to_host(table), list(named))
         # Only one problem can be plotted, so only then are the covariates' values kept.
         kept = {
             name: covariate._replace(values=be.copy(covariate.values) if n_rows == 1 else None)
             for name, covariate in named.items()
         }
-    warn(doubts.values())
+    messages = inputs.doubts | diagnostics.in_words(doubts)
+    warn(messages.values())
     answer = CovariateAnswer(
-        be=be, layout=inputs.layout, decided=decided, covariates=kept, alpha=alpha, doubts=doubts
+        be=be,
+        layout=inputs.layout,
+        decided=decided,
+        covariates=kept,
+        alpha=alpha,
+        doubts=doubts,
+        diagnostics=messages,
     )
     return CovariateResult(answer)

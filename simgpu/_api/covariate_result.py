@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, NamedTuple
 
 from simgpu._api.covariates import Covariate
+from simgpu._api.diagnostics import Doubt
 from simgpu._api.layout import Layout
 from simgpu._api.result import Result
 from simgpu._api.summary import Report, sizes, spread
@@ -31,7 +32,9 @@ class CovariateAnswer(NamedTuple):
     decided: Decided
     covariates: dict[str, Covariate]
     alpha: float
-    doubts: dict[str, str]
+    #: The doubts about the data, and in words those together with any about its shape.
+    doubts: dict[str, Doubt]
+    diagnostics: dict[str, str]
 
 
 class CovariateResult(Result):
@@ -96,12 +99,12 @@ class CovariateResult(Result):
     @property
     def backend(self) -> str:
         """Where the arrays are: where it ran, or "numpy" after `to_numpy`."""
-        return self._be.name
+        return str(self._be.name)
 
     @property
     def diagnostics(self) -> dict[str, str]:
         """The reasons to doubt the answer, by name; empty when there is none."""
-        return dict(self._answer.doubts)
+        return dict(self._answer.diagnostics)
 
     def to_numpy(self) -> "CovariateResult":
         """Move the result to the host."""
@@ -136,7 +139,7 @@ class CovariateResult(Result):
             "BH alone": spread(n_bh),
         }
         title = f"Covariate method at FDR {self.alpha:g} ({be.name})"
-        return Report(title=title, figures=figures, doubts=self._answer.doubts.values())
+        return Report(title=title, figures=figures, doubts=self._answer.diagnostics.values())
 
 
 def answer_of(result: CovariateResult) -> CovariateAnswer:

@@ -1,7 +1,9 @@
 """Reasons to doubt an answer, judged on the host from `simgpu._method.evidence`."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from simgpu._backend import HostArray
 from simgpu._method.decision import Settings
@@ -70,6 +72,18 @@ MESSAGES = {
 }
 
 
+class Doubt(NamedTuple):
+    message: str
+    #: For each problem, whether the doubt applies to it.
+    rows: HostArray
+
+    def describe(self, problems: str = "rows") -> str:
+        """The message, saying in how many problems if there are several."""
+        if len(self.rows) == 1:
+            return self.message
+        return f"In {self.rows.sum():,} of {len(self.rows):,} {problems}: {self.message}"
+
+
 def _exceeds(a: Any, b: Any) -> Any:
     """a is above b by a share that matters, and by four standard errors more."""
     return a - b > 0.06 * (a + b) + 4 * (a + b) ** 0.5
@@ -116,7 +130,7 @@ def _flags_of_the_paper(seen: Evidence, settings: Settings) -> dict[str, Any]:
     return flags
 
 
-def judge(table: HostArray, settings: Settings) -> dict[str, str]:
+def judge(table: HostArray, settings: Settings) -> dict[str, Doubt]:
     """The doubts that apply, by name, from a row of evidence for each problem."""
     # The same expressions serve plain floats, on which one row is judged thirty times faster.
     seen = Evidence.from_columns(table[0].tolist() if len(table) == 1 else table.T)
@@ -135,14 +149,17 @@ def judge(table: HostArray, settings: Settings) -> dict[str, str]:
     }
     if settings.method != "guarded":
         flags |= _flags_of_the_paper(seen, settings)
-    return describe(flags, MESSAGES, len(table))
+    return raised(flags, MESSAGES)
 
 
-def describe(flags: dict[str, Any], messages: dict[str, str], rows: int) -> dict[str, str]:
-    """The message of each flag that is raised, saying in how many rows if there are several."""
-    found = {}
-    for name, message in messages.items():
-        flag = flags.get(name, False)
-        if n := int(flag.sum() if hasattr(flag, "sum") else flag):
-            found[name] = message if rows == 1 else f"In {n:,} of {rows:,} rows: {message}"
-    return found
+def raised(flags: dict[str, Any], messages: dict[str, str]) -> dict[str, Doubt]:
+    """The doubts whose flags are true for some problem."""
+    return {
+        name: Doubt(message, np.atleast_1d(flag) > 0)
+        for name, message in messages.items()
+        if (flag := flags.get(name, False)) is not False and np.any(flag)
+    }
+
+
+def in_words(doubts: dict[str, Doubt]) -> dict[str, str]:
+    return {name: doubt.describe() for name, doubt in doubts.items()}

@@ -42,3 +42,7 @@ class Result(ABC):
     def __getstate__(self) -> object:
         """A pickle or a deep copy is on the host, so that it opens on a machine with no GPU."""
         return vars(self.to_numpy())
+
+
+def report_of(result: Result) -> Report:
+    return result._report()

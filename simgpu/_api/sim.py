@@ -122,8 +122,9 @@ def sim_fdr(
     with be.scope():
         allowed = budget(be, limit, need, streaming=runner.name == "fused")
         pairs, decision, table = join(be, in_chunks(be, work, rows, need, allowed))
-        doubts = inputs.doubts | diagnostics.judge(be.to_host(table), settings)
-    warn(doubts.values())
+        doubts = diagnostics.judge(be.to_host(table), settings)
+    messages = inputs.doubts | diagnostics.in_words(doubts)
+    warn(messages.values())
     fit = SimFit(
         be=be,
         layout=inputs.layout,
@@ -133,7 +134,8 @@ def sim_fdr(
         settings=settings,
         engine=runner.name,
         array_only=engine == "array",
-        diagnostics=doubts,
+        doubts=doubts,
+        diagnostics=messages,
         max_memory=limit,
     )
     return SimResult(fit)

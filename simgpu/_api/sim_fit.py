@@ -10,6 +10,7 @@ import numpy as np
 
 from simgpu import _engines
 from simgpu._api import summary
+from simgpu._api.diagnostics import Doubt
 from simgpu._api.layout import Layout
 from simgpu._backend import NUMPY, Array, Backend
 from simgpu._backend.memory import budget, in_chunks, join, map_arrays
@@ -42,6 +43,8 @@ class SimFit:
     #: The engine that ran, and whether the user ruled out the others.
     engine: str
     array_only: bool
+    #: The doubts about the data, and in words those together with any about its shape.
+    doubts: dict[str, Doubt]
     diagnostics: dict[str, str]
     max_memory: int | None
 

@@ -114,7 +114,7 @@ class SimResult(Result):
     @property
     def backend(self) -> str:
         """Where the arrays are: where it ran, or "numpy" after `to_numpy`."""
-        return self._be.name
+        return str(self._be.name)
 
     @property
     def engine(self) -> str:

@@ -3,7 +3,7 @@
 import html
 import textwrap
 from collections.abc import Iterable
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,8 +27,7 @@ def sizes(m: HostArray, size: int) -> dict[str, str]:
     return figures
 
 
-@dataclass(frozen=True)
-class Report:
+class Report(NamedTuple):
     title: str
     figures: dict[str, str]
     doubts: Iterable[str]

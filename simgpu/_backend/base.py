@@ -41,6 +41,10 @@ class Columns:
     def take(self, x: Array) -> Array:
         return x
 
+    def positions(self, n: int, be: "Backend") -> Array:
+        """(1, columns): where among the n the columns are."""
+        return be.arange(0, n)[None, :]
+
     def restore(self, x: Array, fill: float) -> Array:
         """Back to full width. ``fill`` is what the computation would have given elsewhere."""
         return x
@@ -59,7 +63,8 @@ class Backend:
     cache_bytes: int | None = None
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
-        self.name = name
+        #: What `resolve` knows it by, for the libraries that have a name there.
+        self.name: Any = name
         self.xp = xp
         self.device = device
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from typing import Any, Literal
 
 import numpy as np
@@ -21,12 +22,15 @@ _PHYSICAL_MEMORY = (
 
 class _Chosen(Columns):
     def __init__(self, needed: HostArray) -> None:
-        self._shape, used = needed.shape, np.asarray(needed.any(axis=0))
-        used[0] = True  # Never empty.
-        self._where = np.flatnonzero(used)
+        self._shape = needed.shape
+        where = np.flatnonzero(needed if len(needed) == 1 else needed.any(axis=0))
+        self._where = where if len(where) else np.zeros(1, np.intp)  # Never empty.
 
     def take(self, x: Array) -> Array:
         return x.take(self._where, axis=-1)
+
+    def positions(self, n: int, be: Backend) -> Array:
+        return self._where[None, :].astype(np.float64)
 
     def restore(self, x: Array, fill: float) -> Array:
         out = np.full(self._shape, fill)
@@ -51,7 +55,13 @@ class NumpyBackend(Backend):
         return f"NumPy {np.__version__} on the CPU"
 
     def capacity(self) -> float:
-        return _PHYSICAL_MEMORY
+        """The machine's memory, or a lower cap on this process's."""
+        if sys.platform == "win32":
+            return _PHYSICAL_MEMORY
+        import resource
+
+        caps = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+        return min([_PHYSICAL_MEMORY, *(cap for cap in caps if cap != resource.RLIM_INFINITY)])
 
     def asarray(self, values: Any, dtype: Any = None) -> Array:
         return np.asarray(values, dtype=np.float64 if dtype is None else dtype)

@@ -7,7 +7,6 @@ import hashlib
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -20,17 +19,12 @@ MIX_STEP, MIX_FIRST, MIX_SECOND = 0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D0
 GAMMA_ROUNDS = 10
 
 
-class Draws(ABC):
-    """What a scenario draws from. Every method returns (replications, n) float64 on the backend."""
+class Deviates(ABC):
+    """Every method returns (replications, n) float64 on the backend."""
 
     def __init__(self, be: Backend, rows: int) -> None:
         self._be = be
-        #: The array API namespace to compute with, its device, and the number of replications.
-        self.xp, self.device, self.rows = be.xp, be.device, rows
-
-    def asarray(self, values: Any) -> Array:
-        """Host numbers as float64 on the device."""
-        return self._be.asarray(values)
+        self.xp, self.rows = be.xp, rows
 
     @abstractmethod
     def uniform(self, n: int) -> Array:
@@ -45,7 +39,7 @@ class Draws(ABC):
         """χ² on any positive degrees of freedom."""
 
 
-class _HostDraws(Draws):
+class _HostDeviates(Deviates):
     def __init__(self, key: int, replications: range) -> None:
         super().__init__(NUMPY, len(replications))
         seeds = (np.random.SeedSequence(key, spawn_key=(r,)) for r in replications)
@@ -67,7 +61,7 @@ class _HostDraws(Draws):
         return 2 * self._fill(n, lambda stream, row: stream.standard_gamma(df / 2, out=row))
 
 
-class CounterDraws(Draws):
+class CounterDeviates(Deviates):
     """Each value is a hash of its own address, so one launch serves a whole batch.
 
     CuPy's generators would take a launch for each replication, and cut their seeds to 32 bits. Here
@@ -113,7 +107,7 @@ class CounterDraws(Draws):
 
 
 def uniforms_for_chisquare(df: float) -> int:
-    """How far one χ² deviate advances a `CounterDraws` stream."""
+    """How far one χ² deviate advances a `CounterDeviates` stream."""
     return 2 * GAMMA_ROUNDS + (df < 2)
 
 
@@ -121,6 +115,8 @@ def key_of(seed: int, stream: str) -> int:
     return int.from_bytes(hashlib.blake2b(f"{seed}/{stream}".encode(), digest_size=16).digest())
 
 
-def draws(be: Backend, seed: int, stream: str, replications: range) -> Draws:
+def deviates(be: Backend, seed: int, stream: str, replications: range) -> Deviates:
     key = key_of(seed, stream)
-    return _HostDraws(key, replications) if be is NUMPY else CounterDraws(be, key, replications)
+    return (
+        _HostDeviates(key, replications) if be is NUMPY else CounterDeviates(be, key, replications)
+    )

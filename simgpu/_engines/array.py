@@ -6,7 +6,7 @@ from functools import cached_property
 
 from simgpu._backend import Array, Backend
 from simgpu._backend.memory import ROW_BYTES, SCAN_BYTES
-from simgpu._backend.random import Draws, draws
+from simgpu._backend.random import Deviates, deviates
 from simgpu._method.covariate import model
 from simgpu._method.guarded import floor, mixture
 from simgpu._method.scales import Pairs, to_z
@@ -47,8 +47,8 @@ class ArrayEngine:
     ) -> Array:
         return model.smoothed_em(counts, probabilities, weights, smoothers, self.be)
 
-    def draws(self, seed: int, stream: str, replications: range) -> Draws:
-        return draws(self.be, seed, stream, replications)
+    def deviates(self, seed: int, stream: str, replications: range) -> Deviates:
+        return deviates(self.be, seed, stream, replications)
 
 
 class SortedCloud:

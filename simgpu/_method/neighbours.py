@@ -1,6 +1,8 @@
-"""The mean or median of each point's neighbours, along a sequence or in a masked volume."""
+"""The mean or median of each point's neighbours, along a sequence, in a volume or on a mesh."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Literal, get_args
 
 import numpy as np
@@ -14,35 +16,28 @@ SUMMARIES: tuple[Summary, ...] = get_args(Summary)
 _GATHERED = 2**22
 
 
-class Neighbourhood:
-    """The points of a host mask, in C order, and the steps (n, ndim) that lead to neighbours."""
+def face_steps(dimensions: int) -> HostArray:
+    """The steps to the points that share a face."""
+    return np.vstack([np.eye(dimensions, dtype=int), -np.eye(dimensions, dtype=int)])
 
-    def __init__(self, mask: HostArray, steps: HostArray, be: Backend) -> None:
-        # In a box with a border, flattened, each step is a fixed shift that never wraps around.
-        reach = np.abs(steps).max(axis=0)
-        box = np.pad(mask, [(r, r) for r in reach])
-        where = np.flatnonzero(box)
-        lookup = np.full(box.size, len(where), np.int64)
-        lookup[where] = np.arange(len(where))
-        strides = [math.prod(box.shape[i + 1 :]) for i in range(box.ndim)]
-        self._be, self._shifts = be, [int(shift) for shift in steps @ strides]
-        self._border = max(map(abs, self._shifts))
-        self._lookup = be.asarray(lookup, be.xp.int64)
-        self._where = be.asarray(where, be.xp.int64)
 
-    def _boxed(self, values: Array, outside: Array) -> Array:
-        xp = self._be.xp
-        return xp.take(xp.concat([values, outside], axis=-1), self._lookup, axis=-1)
+class Neighbourhood(ABC):
+    """Which points are each point's neighbours. Values are shaped (batch, points)."""
 
+    def __init__(self, most: int, be: Backend) -> None:
+        self._be, self._most = be, most
+
+    @abstractmethod
     def total(self, values: Array) -> Array:
-        """The sum over each point's neighbours, for (batch, points) without NaN."""
-        xp, border = self._be.xp, self._border
-        box = self._boxed(values, xp.zeros_like(values[:, :1]))
-        stop = box.shape[-1] - border
-        total = xp.zeros_like(box[:, border:stop])
-        for shift in self._shifts:
-            total += box[:, border + shift : stop + shift]
-        return xp.take(total, self._where - border, axis=-1)
+        """The sum over each point's neighbours, for values without NaN."""
+
+    @abstractmethod
+    def _gatherer(self, values: Array, outside: float) -> Callable[[slice], Array]:
+        """A function from some points to their neighbours' values, (batch, points × most)."""
+
+    def _padded(self, values: Array, outside: float) -> Array:
+        xp = self._be.xp
+        return xp.concat([values, xp.full_like(values[:, :1], outside)], axis=-1)
 
     def summarise(self, values: Array, how: str) -> tuple[Array, Array]:
         """The summary, NaN where there is no neighbour, and the count. NaN is no neighbour."""
@@ -57,19 +52,77 @@ class Neighbourhood:
 
     def _median(self, values: Array, n: Array) -> Array:
         be, xp = self._be, self._be.xp
-        box = self._boxed(values, xp.full_like(values[:, :1], math.inf))
-        shifts = be.asarray(self._shifts, xp.int64)
+        gather = self._gatherer(values, math.inf)
         rows, points = values.shape
-        size, parts = max(1, _GATHERED // (rows * len(self._shifts))), []
+        size, parts = max(1, _GATHERED // (rows * self._most)), []
         for start in range(0, points, size):
             some = slice(start, min(start + size, points))
-            near = xp.take(box, xp.reshape(self._where[some][:, None] + shifts, (-1,)), axis=-1)
-            ordered = be.sort(xp.reshape(near, (rows, -1, len(self._shifts))))
+            ordered = be.sort(xp.reshape(gather(some), (rows, -1, self._most)))
             middle = (n[:, some, None] - 1) / 2
-            parts.append(
-                (be.pick(ordered, xp.floor(middle)) + be.pick(ordered, xp.ceil(middle))) / 2
-            )
+            lower, upper = be.pick(ordered, xp.floor(middle)), be.pick(ordered, xp.ceil(middle))
+            parts.append((lower + upper) / 2)
         return xp.concat(parts, axis=1)[..., 0]
+
+
+class GridNeighbourhood(Neighbourhood):
+    """The points of a host mask, in C order, and the steps (n, ndim) that lead to neighbours."""
+
+    def __init__(self, mask: HostArray, steps: HostArray, be: Backend) -> None:
+        super().__init__(len(steps), be)
+        # In a box with a border, flattened, each step is a fixed shift that never wraps around.
+        reach = np.abs(steps).max(axis=0)
+        box = np.pad(mask, [(r, r) for r in reach])
+        where = np.flatnonzero(box)
+        lookup = np.full(box.size, len(where), np.int64)
+        lookup[where] = np.arange(len(where))
+        strides = [math.prod(box.shape[i + 1 :]) for i in range(box.ndim)]
+        self._shifts = [int(shift) for shift in steps @ strides]
+        self._border = max(map(abs, self._shifts))
+        self._lookup = be.asarray(lookup, be.xp.int64)
+        self._where = be.asarray(where, be.xp.int64)
+
+    def _boxed(self, values: Array, outside: float) -> Array:
+        return self._be.xp.take(self._padded(values, outside), self._lookup, axis=-1)
+
+    def total(self, values: Array) -> Array:
+        xp, border = self._be.xp, self._border
+        box = self._boxed(values, 0)
+        stop = box.shape[-1] - border
+        total = xp.zeros_like(box[:, border:stop])
+        for shift in self._shifts:
+            total += box[:, border + shift : stop + shift]
+        return xp.take(total, self._where - border, axis=-1)
+
+    def _gatherer(self, values: Array, outside: float) -> Callable[[slice], Array]:
+        xp, box = self._be.xp, self._boxed(values, outside)
+        shifts = self._be.asarray(self._shifts, xp.int64)
+        return lambda some: xp.take(
+            box, xp.reshape(self._where[some][:, None] + shifts, (-1,)), axis=-1
+        )
+
+
+class GraphNeighbourhood(Neighbourhood):
+    """So many points, joined by the edges (n, 2), each of which is listed once."""
+
+    def __init__(self, points: int, edges: HostArray, be: Backend) -> None:
+        both_ways = np.vstack([edges, edges[:, ::-1]])
+        source, target = both_ways[np.lexsort(both_ways.T[::-1])].T
+        place = np.arange(len(source)) - np.searchsorted(source, source)
+        table = np.full((place.max(initial=0) + 1, points), points, np.int64)
+        table[place, source] = target
+        super().__init__(len(table), be)
+        self._table = be.asarray(table, be.xp.int64)
+
+    def total(self, values: Array) -> Array:
+        xp, padded = self._be.xp, self._padded(values, 0)
+        total = xp.zeros_like(values)
+        for place in range(self._most):
+            total += xp.take(padded, self._table[place, :], axis=-1)
+        return total
+
+    def _gatherer(self, values: Array, outside: float) -> Callable[[slice], Array]:
+        xp, padded = self._be.xp, self._padded(values, outside)
+        return lambda some: xp.take(padded, xp.reshape(self._table[:, some].T, (-1,)), axis=-1)
 
 
 def along_sequence(
@@ -77,4 +130,7 @@ def along_sequence(
 ) -> Array:
     """The summary of up to ``width`` neighbours on each side. The ends use the ones they have."""
     steps = np.array([[step] for step in range(-width, width + 1) if step or itself])
-    return Neighbourhood(np.ones(values.shape[-1], bool), steps, be).summarise(values, how)[0]
+    summary, _ = GridNeighbourhood(np.ones(values.shape[-1], bool), steps, be).summarise(
+        values, how
+    )
+    return summary

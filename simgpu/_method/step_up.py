@@ -9,11 +9,18 @@ from simgpu._method.sim.threshold import q_values
 
 
 class LinearStepUp:
-    """Benjamini–Hochberg on rows of p, at any level. With ``adaptive``, Storey's procedure."""
+    """Benjamini–Hochberg on rows of p, at any level. With ``adaptive``, Storey's procedure.
 
-    def __init__(self, p: Array, be: Backend, *, adaptive: bool = False) -> None:
+    ``n_tests`` says that each row holds only the smallest of so many p-values.
+    """
+
+    def __init__(
+        self, p: Array, be: Backend, *, adaptive: bool = False, n_tests: int | None = None
+    ) -> None:
         self._be, self._adaptive = be, adaptive
         self._p, self.m = mark_missing(p, be)
+        if n_tests is not None:
+            self.m = be.xp.full_like(self.m, n_tests)
 
     @cached_property
     def _ordered(self) -> Array:

@@ -12,6 +12,7 @@ from scipy.special import ndtr, ndtri
 
 from simgpu import plot, sim_fdr, theory
 from simgpu._backend import HostArray, resolve
+from simgpu._engines import ArrayEngine
 from simgpu._paper.tables import PAPER_METHODS, Effort
 from simgpu.plot._style import angle_axis, page
 from simgpu.study import Example1, Example2, Example4, Scenario, Sim
@@ -113,7 +114,9 @@ def _estimates(ax: Any, scenario: Scenario, angle: str, t: HostArray, effort: Ef
     be, totals = resolve(effort.backend), np.zeros((3, len(t)))
     for start in range(0, effort.replications, 50):
         with be.scope():
-            sample = generate(scenario, 0, range(start, min(start + 50, effort.replications)), be)
+            sample = generate(
+                scenario, 0, range(start, min(start + 50, effort.replications)), ArrayEngine(be)
+            )
             for i, method in enumerate(PAPER_METHODS):
                 fit = sim_fdr(
                     sample.p1, sample.p2, method=method, thetas=[_ANGLES[angle]], scale=sample.scale

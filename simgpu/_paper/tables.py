@@ -40,7 +40,7 @@ class Effort:
     """How each study is run."""
 
     replications: int = 500
-    backend: str | None = None
+    backend: Any = None
 
     def run(self, scenarios: Any, procedures: Any, alphas: Any = 0.05) -> pd.DataFrame:
         return study.run(scenarios, procedures, self.replications, alphas, backend=self.backend)

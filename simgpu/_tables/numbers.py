@@ -10,6 +10,10 @@ import polars as pl
 from simgpu._backend import HostArray
 from simgpu._tables.table import MISSING, Table
 
+_BOUND = r"^[<>≤≥]=? *"
+# Text of so few kinds is labels even if most of them are numbers, as chromosomes are.
+_FEW_LABELS = 50
+
 
 class Numbers(NamedTuple):
     values: HostArray
@@ -52,8 +56,14 @@ def _interpret(table: Table, column: pl.Series, mark: str | None, grouped: bool)
     point, comma = _read_as(text, "."), _read_as(text, ",")
     if (bad := text.is_not_null() & point.is_null() & comma.is_null()).any():
         row = bad.arg_true()[0]
-        if text[row][:1] in tuple("<>≤≥"):
-            refuse(table, column, row, "is a bound, not a number. Export the exact value.")
+        if re.match(_BOUND, text[row]):
+            refuse(
+                table,
+                column,
+                row,
+                "is a bound, not a number. Export the exact value, or pass --bounds "
+                "to use the bound.",
+            )
         refuse(table, column, row, "is not a number. Correct it, or write NA if it is missing.")
     if not grouped:  # A p-value has no thousands, so either mark is the decimal one.
         return comma.zip_with(text.str.contains(",", literal=True).fill_null(False), point)
@@ -71,13 +81,51 @@ def _interpret(table: Table, column: pl.Series, mark: str | None, grouped: bool)
     refuse(table, column, row, "has another decimal mark than the rest. Use one throughout.")
 
 
-def read_numbers(table: Table, name: str, mark: str | None, *, grouped: bool) -> Numbers:
+def without_bounds(column: pl.Series, scale: str | None) -> pl.Series:
+    """A bound as its number; but one such as p > 0.05, which allows no evidence, as none."""
+    if column.dtype != pl.String:
+        return column
+    text = column.str.strip_chars()
+    pattern, no_evidence = {"p": ("^[>≥]", "1"), "neglog10": ("^[<≤]", "0")}.get(
+        scale or "", ("^$", "")
+    )
+    is_open = text.str.contains(pattern).fill_null(False)
+    return text.str.replace(_BOUND, "").set(is_open, no_evidence)
+
+
+def as_labels(column: pl.Series) -> pl.Series:
+    """Text without its padding, with null for what is missing. 1.0 from a typed file is 1."""
+    if column.dtype.is_nested():
+        raise ValueError(f"Column {column.name!r} holds {column.dtype}, not labels.")
+    text = column.cast(pl.String).str.strip_chars()
+    text = text.str.strip_suffix(".0") if column.dtype.is_float() else text
+    return text.set(text.is_in(["", "NA", "NaN", "nan", "N/A", "#N/A", "."]).fill_null(False), None)
+
+
+def holds_labels(column: pl.Series) -> bool:
+    """Whether a covariate is labels. A few stray words among many numbers are a fault instead."""
+    if (
+        column.dtype.is_numeric()
+        or column.dtype.is_nested()
+        or column.dtype in (pl.Boolean, pl.Null)
+    ):
+        return False
+    column = column.cast(pl.String)
+    unread = _tidied(column.filter(column.cast(pl.Float64, strict=False).is_null())).drop_nulls()
+    is_word = _read_as(unread, ".").is_null() & _read_as(unread, ",").is_null()
+    n_words = (is_word & ~unread.str.contains(_BOUND + r"[-+.\d]")).sum()
+    if not n_words:
+        return False
+    n_filled = _tidied(column).count()
+    return n_words >= n_filled / 2 or column.n_unique() <= min(_FEW_LABELS, n_filled / 2)
+
+
+def read_numbers(table: Table, column: pl.Series, mark: str | None, *, grouped: bool) -> Numbers:
     """``mark`` is the file's decimal mark, if known. ``grouped`` allows thousands separators."""
-    column = table.column(name)
     if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
         return Numbers(column.cast(pl.Float64).to_numpy(), None, {})
     if column.dtype.is_nested():
-        raise ValueError(f"Column {name!r} holds {column.dtype}, not numbers.")
+        raise ValueError(f"Column {column.name!r} holds {column.dtype}, not numbers.")
     column = column.cast(pl.String)
     cast = column.to_frame("x").lazy().cast(pl.Float64, strict=False)
     values = cast.collect(engine="streaming").to_series()  # Unlike Series.cast, on every core.

@@ -1,22 +1,29 @@
 """Read a table of any supported kind. The kind comes from the content, not the name."""
 
+import bz2
 import gzip
 import io
+import lzma
+import math
 import os
 import sys
+import zipfile
 import zlib
 from collections.abc import Sequence
-from typing import IO
+from typing import Any
 
 import polars as pl
 
-from simgpu._tables.table import Table
+from simgpu._tables import workbook
+from simgpu._tables.table import Table, positions_of
 from simgpu._tables.text import read_text
-from simgpu._tables.workbook import read_workbook
 
 #: The largest input, after unpacking, and the most cells of a Parquet file.
 MAX_BYTES = 2**32
 MAX_CELLS = 2**29
+
+_ZIP, _OLD_WORKBOOK = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
+_DAMAGE = (EOFError, OSError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile)
 
 
 def _too_large() -> ValueError:
@@ -26,7 +33,7 @@ def _too_large() -> ValueError:
     )
 
 
-def _bounded(stream: IO[bytes] | gzip.GzipFile) -> bytes:
+def _bounded(stream: Any) -> bytes:
     held = io.BytesIO()
     while block := stream.read(2**24):
         if held.write(block) and held.tell() > MAX_BYTES:
@@ -34,22 +41,46 @@ def _bounded(stream: IO[bytes] | gzip.GzipFile) -> bytes:
     return held.getvalue()
 
 
+def _only_member(data: bytes) -> Any:
+    archive = zipfile.ZipFile(io.BytesIO(data))
+    files = [
+        x
+        for x in archive.infolist()
+        if not x.is_dir() and not os.path.basename(x.filename).startswith(".")
+    ]
+    if len(files) != 1:
+        shown = ", ".join(x.filename for x in files[:5])
+        raise ValueError(f"The zip file holds {len(files)} files ({shown}); unzip the table first.")
+    if files[0].file_size > MAX_BYTES:
+        raise _too_large()
+    return archive.open(files[0])
+
+
+def _unpacked(data: bytes) -> bytes:
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            return _bounded(gzip.GzipFile(fileobj=io.BytesIO(data)))
+        if data.startswith(b"BZh") and data[4:10] in (b"1AY&SY", b"\x17rE8P\x90"):
+            return _bounded(bz2.BZ2File(io.BytesIO(data)))
+        if data.startswith(b"\xfd7zXZ\x00"):
+            return _bounded(lzma.LZMAFile(io.BytesIO(data)))
+        if data.startswith(_ZIP) and not workbook.is_xlsx(data):
+            return _bounded(_only_member(data))
+    except _DAMAGE as error:
+        raise ValueError(
+            f"The input is not a whole compressed file or workbook: it is truncated, damaged or "
+            f"locked ({error}). Copy it again."
+        ) from error
+    return data
+
+
 def _content(source: str) -> bytes:
     if source == "-":
-        data = _bounded(sys.stdin.buffer)
-    elif os.path.getsize(source) > MAX_BYTES:
+        return _bounded(sys.stdin.buffer)
+    if os.path.getsize(source) > MAX_BYTES:
         raise _too_large()
-    else:
-        with open(source, "rb") as stream:
-            data = stream.read() if os.path.isfile(source) else _bounded(stream)
-    try:
-        return (
-            _bounded(gzip.GzipFile(fileobj=io.BytesIO(data))) if data[:2] == b"\x1f\x8b" else data
-        )
-    except (EOFError, gzip.BadGzipFile, zlib.error) as error:
-        raise ValueError(
-            f"The gzipped input is truncated or damaged ({error}); copy it again."
-        ) from error
+    with open(source, "rb") as stream:
+        return stream.read() if os.path.isfile(source) else _bounded(stream)
 
 
 def _parquet(data: bytes) -> Table:
@@ -65,19 +96,35 @@ def _parquet(data: bytes) -> Table:
 
 
 def read_table(
-    source: str, wanted: Sequence[str], encoding: str | None, sheet: str | None, target: str | None
+    source: str, wanted: Sequence[str], encoding: str | None = None, sheet: str | None = None
 ) -> Table:
-    """``wanted`` are column names, by which the header is told from a title.
-
-    ``target`` is the separator with which the table will be written, if it will be text.
-    """
-    data = _content(source)
-    if data[:4] == b"\xd0\xcf\x11\xe0":
-        raise ValueError(
-            "The input is an old .xls or a protected workbook; save it as plain .xlsx."
-        )
-    if data[:4] == b"PK\x03\x04":
-        return read_workbook(data, wanted, sheet, MAX_BYTES)
+    """``wanted`` are the columns to be used, by which the header is told from a title."""
+    data = _unpacked(_content(source))
+    if data.startswith(_OLD_WORKBOOK):
+        return workbook.read_xls(data, wanted, sheet)
+    if data.startswith(_ZIP):
+        return workbook.read_xlsx(data, wanted, sheet, MAX_BYTES)
     if data[:4] == b"PAR1" and (data[-4:] == b"PAR1" or b"\0" in data[:4096]):
         return _parquet(data)
-    return read_text(data, wanted, encoding, target)
+    return read_text(data, wanted, encoding)
+
+
+def table_of_frame(data: Any, wanted: Sequence[str]) -> Table:
+    """From a pandas or Polars data frame. Only the wanted columns are converted."""
+    names = [str(name) for name in data.columns]
+    used = {position for name in wanted for position in positions_of(names, name)}
+    columns = []
+    for position in range(len(names)):
+        if position not in used:
+            column = pl.repeat(None, len(data), eager=True)
+        elif isinstance(data, pl.DataFrame):
+            column = data.to_series(position)
+        elif (values := data.iloc[:, position]).dtype.kind == "f":
+            column = pl.Series(values.to_numpy(float, na_value=math.nan), nan_to_null=True)
+        else:
+            cells = zip(values.tolist(), values.isna().tolist(), strict=True)
+            column = pl.Series([None if absent else str(x) for x, absent in cells], dtype=pl.String)
+        columns.append(column.alias(f"column_{position}"))
+    return Table(
+        names=names, frame=pl.DataFrame(columns), place=lambda row: f"row {row + 1}", has_types=True
+    )

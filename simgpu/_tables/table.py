@@ -1,18 +1,16 @@
-"""A table in memory, and how its header and columns are found."""
+"""A table in memory, and how its columns are found."""
 
-from collections.abc import Callable, Sequence
+import difflib
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import polars as pl
 
-from simgpu._tables.lines import Lines
+from simgpu._tables.regular import RegularText
 
 #: Spellings of a missing value, in lower case.
 MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-")
-
-#: The header must be among this many first lines.
-HEAD = 2000
 
 
 @dataclass
@@ -29,22 +27,23 @@ class Table:
     has_types: bool = False
     #: A workbook's columns, with each cell's own type.
     cells: list[list[Any]] | None = None
-    #: Rows to copy as they are. The frame then holds only the columns that were asked for.
-    lines: Lines | None = None
+    #: The rows of regular text. The frame then holds only the columns that were asked for.
+    text: RegularText | None = None
 
     def column(self, wanted: str) -> pl.Series:
-        found = matches(self.names, wanted)
+        found = positions_of(self.names, wanted)
         if not found:
-            shown = ", ".join(map(repr, self.names[:40])) + (
-                ", ..." if len(self.names) > 40 else ""
-            )
-            raise ValueError(f"There is no column {wanted!r}. The columns are {shown}.")
+            raise ValueError(_no_such_column(self.names, wanted))
         if len(found) > 1:
             raise ValueError(
                 f"The column name {wanted!r} is repeated in the header row (columns {found[0] + 1} "
-                f"and {found[1] + 1}); rename one of them."
+                f"and {found[1] + 1}); give the one that you mean by its number."
             )
         return self.frame.to_series(found[0]).alias(self.names[found[0]])
+
+    def parts(self) -> Iterator[pl.DataFrame]:
+        """Every column, some rows at a time."""
+        return self.frame.iter_slices(250_000) if self.text is None else self.text.parts()
 
 
 def _folded(name: str) -> str:
@@ -57,44 +56,33 @@ def matches(names: Sequence[str], wanted: str) -> list[int]:
     return exact or [i for i, name in enumerate(names) if _folded(name) == _folded(wanted)]
 
 
-def _is_value(cell: str) -> bool:
+def positions_of(names: Sequence[str], wanted: str) -> list[int]:
+    """The columns that `matches` finds; failing that, the one of that number, counted from 1."""
+    is_number = (
+        wanted.isascii() and wanted.isdigit() and len(wanted) < 9 and 1 <= int(wanted) <= len(names)
+    )
+    return matches(names, wanted) or ([int(wanted) - 1] if is_number else [])
+
+
+def is_value(cell: str) -> bool:
+    """Whether a cell looks like a number or a missing one, and not like a name."""
     text = cell.strip().strip('"').lower()
     return text in MISSING or text.lstrip("<>=+-.,")[:1].isdigit()
 
 
-def header_score(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> tuple[int, ...]:
-    """How much the first of these rows looks like the header of the rest. Larger is likelier.
-
-    A title can mention the columns, but only the header has numbers straight under them.
-    """
-    header, body = rows[0], rows[1:]
-    found = [at[0] for name in wanted if (at := matches(header, name))]
-    aligned = [row for row in body if -1 <= len(row) - len(header) <= 1]
-    under = [
-        x for row in body[:1] for i in found for x in [row[i : i + 2]] if any(map(_is_value, x))
+def _no_such_column(names: Sequence[str], wanted: str) -> str:
+    by_folded = {_folded(name): name for name in names}
+    close = [
+        name for folded, name in by_folded.items() if _folded(wanted) and _folded(wanted) in folded
     ]
-    named = sum(not _is_value(cell) for cell in header)
-    return (
-        len(found),
-        len(under),
-        named > 1,
-        bool(body) and len(aligned) == len(body),
-        len(header) > 1 and named,
+    close += map(by_folded.__getitem__, difflib.get_close_matches(_folded(wanted), by_folded, 3))
+    mend = (
+        f" Did you mean {' or '.join(map(repr, list(dict.fromkeys(close))[:5]))}?" if close else ""
     )
-
-
-def find_header(
-    rows: Sequence[Sequence[str]], wanted: Sequence[str]
-) -> tuple[tuple[int, ...], int]:
-    """The best score among the rows, and the first row that has it."""
-    filled = [i for i, row in enumerate(rows) if any(cell.strip() for cell in row)]
-    scores = [
-        (header_score([rows[j] for j in filled[n : n + 4]], wanted), -i)
-        for n, i in enumerate(filled)
-        if n < 50 or any(matches(rows[i], name) for name in wanted)
-    ]
-    score, position = max(scores, default=((-1,), 0))
-    return score, -position
+    if sum(map(is_value, filter(None, names))) > len(names) / 2:
+        mend += " The file seems to have no header: give the columns by number, from 1."
+    shown = ", ".join(repr(name[:60]) for name in names[:40]) + (", ..." if len(names) > 40 else "")
+    return f"There is no column {wanted!r}.{mend} The columns are {shown}."
 
 
 def text_frame(columns: Sequence[Sequence[str | None]]) -> pl.DataFrame:

@@ -5,8 +5,8 @@ import gzip
 import io
 import os
 import sys
+from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -14,7 +14,7 @@ import polars as pl
 
 from simgpu._tables.numbers import typed
 from simgpu._tables.table import Table
-from simgpu._tables.workbook import write_workbook
+from simgpu._tables.write_workbook import write_workbook
 from simgpu._util.files import atomic
 
 SEPARATORS = {".csv": ",", ".tsv": "\t", ".txt": "\t"}
@@ -31,54 +31,63 @@ def format_of(output: str) -> str:
 
 
 def _write_text(
-    stream: IO[bytes] | gzip.GzipFile, table: Table, added: pl.DataFrame, separator: str
+    stream: IO[bytes] | gzip.GzipFile,
+    table: Table,
+    added: pl.DataFrame,
+    separator: str,
+    to_disk: bool,
 ) -> None:
     header = io.StringIO()
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
         [*table.names, *added.columns]
     )
+    text = table.text if table.text and table.text.can_be_copied(separator) else None
 
     def sync() -> None:
-        with suppress(OSError):  # A pipe cannot be synced. A file is synced again when it is whole.
+        if to_disk:
             os.fsync(stream.fileno())
 
     # One part is written, and earlier ones go to the disk, while the next is formatted.
     with ThreadPoolExecutor(2) as pool:
         writing, syncing = pool.submit(stream.write, header.getvalue().encode()), pool.submit(sync)
         done = 0
-        for part in table.lines or table.frame.iter_slices(250_000):
+        for part in text.lines() if text else table.parts():
+            own = added.slice(done, part.height).select(pl.all().name.prefix("added "))
             # Polars writes to a file's descriptor directly, which would bypass gzip.
-            part.hstack(added.slice(done, part.height)).write_csv(
+            part.hstack(own).write_csv(
                 rows := io.BytesIO(),
                 include_header=False,
                 separator=separator,
-                quote_style="never" if table.lines else "necessary",
+                quote_style="never" if text else "necessary",
             )
             done += part.height
             writing.result()
             writing = pool.submit(stream.write, rows.getbuffer())
             if syncing.done():
+                syncing.result()
                 syncing = pool.submit(sync)
         writing.result()
+        syncing.result()
 
 
 def _write(table: Table, added: pl.DataFrame, output: str, path: Path | None) -> None:
-    ending, names = format_of(output), [*table.names, *added.columns]
-    if path is None or ending in SEPARATORS:
-        separator = SEPARATORS[ending]
-        if path is None:
-            return _write_text(sys.stdout.buffer, table, added, separator)
+    ending = format_of(output)
+    if path is None:
+        return _write_text(sys.stdout.buffer, table, added, SEPARATORS[ending], to_disk=False)
+    if ending in SEPARATORS:
         with path.open("wb") as raw:
             packed = output.lower().endswith(".gz")
             with gzip.GzipFile("", "wb", 3, raw, mtime=0) if packed else raw as stream:
-                return _write_text(stream, table, added, separator)
-    columns = [x if table.has_types else typed(x) for x in table.frame]
+                return _write_text(stream, table, added, SEPARATORS[ending], to_disk=True)
+    names = [*table.names, *added.columns]
+    columns = [x if table.has_types else typed(x) for x in pl.concat(table.parts())]
     if ending == ".xlsx":
         cells = [*(table.cells or columns), *added]
         return write_workbook(path, names, zip(*cells, strict=True), added.height)
-    if repeated := [name for name in names if names.count(name) > 1]:
+    (commonest, times), *_ = Counter(names).most_common(1)
+    if times > 1:
         raise ValueError(
-            f"Parquet cannot repeat the column name {repeated[0]!r}; write .csv or rename it."
+            f"Parquet cannot repeat the column name {commonest!r}; write .csv or rename it."
         )
     return pl.DataFrame(dict(zip(names, [*columns, *added], strict=True))).write_parquet(path)
 

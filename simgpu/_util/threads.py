@@ -5,8 +5,9 @@ Numba's own threading layers are each unsafe either after a fork or from several
 
 import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -36,6 +37,16 @@ def thread_count() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@contextmanager
+def one_thread() -> Iterator[None]:
+    """Run nested work inline, in a thread that is already one of several."""
+    before, _state.inside = getattr(_state, "inside", False), True
+    try:
+        yield
+    finally:
+        _state.inside = before
+
+
 def in_threads(work: Callable[[int, int], T], jobs: int, most: int | None = None) -> list[T]:
     """Call ``work(start, stop)`` on ranges that cover ``jobs``. Nested calls run inline."""
     global _pool
@@ -44,11 +55,8 @@ def in_threads(work: Callable[[int, int], T], jobs: int, most: int | None = None
         return [work(0, jobs)]
 
     def share(i: int) -> T:
-        _state.inside = True
-        try:
+        with one_thread():
             return work(jobs * i // threads, jobs * (i + 1) // threads)
-        finally:
-            _state.inside = False
 
     if _pool is None:
         _pool = ThreadPoolExecutor(256, thread_name_prefix="simgpu")  # Started on demand.

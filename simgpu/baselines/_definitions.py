@@ -9,7 +9,8 @@ from simgpu._method.ranks import among_smallest
 from simgpu._method.scales import MISSING, to_z
 from simgpu._method.step_up import LinearStepUp
 
-STEP_UP_NAMES = ("bh", "storey", "weighted_bh", "two_stage")
+NEED_P1 = ("weighted_bh", "two_stage")
+STEP_UP_NAMES = ("bh", "storey", *NEED_P1)
 #: The mean filter is SIM with these options, on `mean_filtered` p-values.
 MEAN_FILTER_OPTIONS: dict[str, Any] = {"method": "nonparametric", "thetas": [math.pi / 2]}
 

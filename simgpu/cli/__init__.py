@@ -10,14 +10,14 @@ import warnings
 from collections.abc import Sequence
 
 from simgpu._util.errors import BackendError, SimWarning
-from simgpu.cli._arguments import build_parser
+from simgpu.cli._arguments import build_parser, with_dashed_names
 
 __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status."""
-    options = build_parser().parse_args(argv)
+    options = build_parser().parse_args(with_dashed_names(sys.argv[1:] if argv is None else argv))
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")

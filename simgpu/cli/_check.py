@@ -1,63 +1,116 @@
-"""``simgpu check``."""
+"""``simgpu check``. What it prints is Markdown, to paste into a report."""
 
 import platform
 import time
 from argparse import Namespace
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
+from typing import Any
 
 import numpy as np
 
-from simgpu import __version__, sim_fdr
-from simgpu._backend import NUMPY, Array, Backend, resolve
-from simgpu._method.decision import METHODS
+from simgpu import __version__, covariate_fdr, sim_fdr, study
+from simgpu._backend import NUMPY, Backend, resolve
+from simgpu._util.errors import BackendError
+from simgpu._util.threads import thread_count
 from simgpu.cli import _check_cases
 
 _SHAPE = (4, 10_000)
+# Each workload grows through these sizes, until one takes the device this many seconds.
+_SIZES = (1, 10, 100)
+_SLOW = 0.5
+
+Workload = Callable[[Backend], object]
 
 
-def _timed(case: _check_cases.Case, be: Backend) -> tuple[list[Array], float]:
+def _print_row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def _compare(be: Backend) -> list[bool]:
+    engines = ("array", "fused") if be.name in (NUMPY.name, "cupy") else ("array",)
+    _print_row("against NumPy's array engine", *(f"{engine} engine" for engine in engines))
+    _print_row(*["---"] * (1 + len(engines)))
+    verdicts = []
+    for name, case in _check_cases.cases(*_SHAPE).items():
+        expected, cells = case(NUMPY, "array"), []
+        for engine in engines:
+            try:
+                verdicts.append(_check_cases.agree(case(be, engine), expected, be))
+                cells.append("ok" if verdicts[-1] else "MISMATCH")
+            except BackendError:  # The kernels failed their own comparison, or did not compile.
+                verdicts.append(False)
+                cells.append("UNUSABLE")
+        _print_row(name, *cells)
+    return verdicts
+
+
+def _workloads(size: int) -> Iterator[tuple[str, Workload]]:
+    """From arrays on the host to a count on the host, so that the transfers are timed too."""
+    rng, m = np.random.default_rng(0), 100_000 * size
+    p1, p2 = NUMPY.ndtr(rng.standard_normal((2, m)) - 2.2 * (np.arange(m) % 10 == 0))
+
+    def fit(method: Any, rows: int, be: Backend) -> object:
+        pairs = p1.reshape(rows, -1), p2.reshape(rows, -1)
+        return be.to_host(sim_fdr(*pairs, method=method, axis=-1, backend=be.name).n_rejected)
+
+    def simulate(be: Backend) -> object:
+        return study.run(study.Example1(), "guarded", 10 * size, backend=be.name, progress=False)
+
+    for method in ("guarded", "parametric"):
+        yield f"{method}, 1 × {m:,}", partial(fit, method, 1)
+        yield f"{method}, {10 * size:,} × 10,000", partial(fit, method, 10 * size)
+    yield (
+        f"covariate_fdr, {m:,}",
+        lambda be: be.to_host(covariate_fdr(p2, p1, backend=be.name).n_rejected),
+    )
+    yield f"study, {10 * size:,} × 10,000", simulate
+    subjects = rng.standard_normal((30, 40, 40, 40), np.float32)
+    yield (
+        f"group, 30 × 64,000 × {50 * size:,}",
+        lambda be: _check_cases.group_fit(subjects, 50 * size, be, "auto"),
+    )
+
+
+def _seconds(workload: Workload, be: Backend) -> float:
     """The second run, so that compiling is not counted."""
     for _ in range(2):
         start = time.perf_counter()
-        answer = case(be)
-        be.synchronize(*answer)
-    return answer, time.perf_counter() - start
+        workload(be)
+    return time.perf_counter() - start
 
 
-def _engines_agree() -> bool:
-    z1, z2 = np.random.default_rng(0).standard_normal((2, *_SHAPE)) - 2.0 * (
-        np.arange(_SHAPE[1]) % 5 == 0
-    )
-    fits = [
-        [
-            sim_fdr(NUMPY.ndtr(z1), NUMPY.ndtr(z2), method=method, engine=engine)
-            for method in METHODS
-        ]
-        for engine in ("fused", "array")
-    ]
-    ours, expected = (
-        [x for fit in each for x in (fit.counts, fit.rejected, fit.qvalues)] for each in fits
-    )
-    return _check_cases.agree(ours, expected, NUMPY)
+def _time(be: Backend) -> None:
+    sim_fdr([0.5], [0.5], engine="fused")  # From now on, "auto" is the CPU engine on NumPy.
+    print()
+    _print_row("workload", f"CPU engine, {thread_count()} threads", be.name, "speed-up")
+    _print_row(*["---"] * 4)
+    too_slow = set()
+    for size in _SIZES:
+        for number, (name, workload) in enumerate(_workloads(size)):
+            if number not in too_slow:
+                on_cpu, on_device = _seconds(workload, NUMPY), _seconds(workload, be)
+                times = (f"{seconds * 1e3:,.1f} ms" for seconds in (on_cpu, on_device))
+                _print_row(name, *times, f"{on_cpu / on_device:.2f}")
+                too_slow |= {number} if on_device > _SLOW else set()
 
 
 def run(options: Namespace) -> int:
-    packages = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "numba", "array-api-compat")
-    )
-    print(f"simgpu {__version__}, Python {platform.python_version()}, {packages}", flush=True)
+    packages = ("numpy", "scipy", "numba", "array-api-compat")
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    print(f"simgpu {__version__}, Python {platform.python_version()}, {versions}", flush=True)
     be = resolve(options.backend)
-    print(f"{be.describe()}\n\n{'':<22}{'NumPy':>10}{be.name:>10}")
-    verdicts = []
+    print(f"{be.describe()}\n")
     with be.scope():
-        for name, case in _check_cases.cases(*_SHAPE).items():
-            expected, host_seconds = _timed(case, NUMPY)
-            answer, seconds = _timed(case, be)
-            verdicts.append(_check_cases.agree(answer, expected, be))
-            times = f"{host_seconds * 1e3:>7.0f} ms{seconds * 1e3:>7.0f} ms"
-            print(f"{name:<22}{times}  {'ok' if verdicts[-1] else 'MISMATCH'}", flush=True)
-    if be is NUMPY:
-        verdicts.append(_engines_agree())
-        print(f"{'fused engine':<42}  {'ok' if verdicts[-1] else 'MISMATCH'}")
+        verdicts = _compare(be)
+        if be is not NUMPY and all(verdicts):
+            _time(be)
+    if be.name == "cupy":
+        from simgpu._engines.cuda import failures
+
+        print(
+            *(f"\nThe CUDA kernels {failure}." for failure in failures.values() if failure), end=""
+        )
     print(f"\n{sum(verdicts)} of {len(verdicts)} agree with NumPy.")
     return int(not all(verdicts))

@@ -2,63 +2,102 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from simgpu import baselines, neuro, priors, sim_fdr, study
+from simgpu import _engines, baselines, covariate_fdr, neuro, priors, sim_fdr, study
 from simgpu._backend import NUMPY, Array, Backend, HostArray
 from simgpu._method.decision import METHODS
+from simgpu.neuro import _group_rule
+from simgpu.neuro._geometry import Grid, Reach
 
-Case = Callable[[Backend], list[Array]]
+#: A function of the backend and the engine's name.
+Case = Callable[[Backend, Any], list[Array]]
 
 _FIELDS = ("rejected", "counts", "theta", "pi0", "sigma0", "threshold", "pvalues", "qvalues")
 
 
-def _fit(x1: HostArray, x2: HostArray, be: Backend, **options: object) -> list[Array]:
-    fit = sim_fdr(be.asarray(x1), be.asarray(x2), engine="array", **options)  # type: ignore[arg-type]
-    return [
-        *(getattr(fit, name) for name in _FIELDS),
-        fit.fdr([0.01, 0.2]),
-        fit.null_cdf([0.01, 0.7]),
+def _fit(x1: HostArray, x2: HostArray, be: Backend, engine: Any, **options: Any) -> list[Array]:
+    fit = sim_fdr(be.asarray(x1), be.asarray(x2), engine=engine, **options)
+    estimates = [fit.fdr([0.01, 0.2]), fit.null_cdf([0.01, 0.7])]
+    return [*(getattr(fit, name) for name in _FIELDS), *estimates]
+
+
+def _covariates(p: HostArray, x: HostArray, be: Backend, engine: Any) -> list[Array]:
+    several = {"number": be.asarray(x), "label": np.where(x < 0.3, "a", "b")}
+    fits = [
+        covariate_fdr(be.asarray(p), given, engine=engine) for given in (be.asarray(x), several)
     ]
+    return [getattr(fit, name) for fit in fits for name in ("rejected", "qvalues", "thresholds")]
 
 
-def _baselines(p1: HostArray, p2: HostArray, be: Backend) -> list[Array]:
+def _baselines(p1: HostArray, p2: HostArray, be: Backend, _: Any) -> list[Array]:
     a, b = be.asarray(p1), be.asarray(p2)
     alone = (f(b) for f in (baselines.bh, baselines.storey, baselines.mean_filter))
     fits = [*alone, baselines.weighted_bh(a, b), baselines.two_stage(a, b)]
     return [getattr(fit, name) for fit in fits for name in ("rejected", "qvalues")]
 
 
-def _priors(p1: HostArray, p2: HostArray, groups: HostArray, be: Backend) -> list[Array]:
+def _priors(p1: HostArray, p2: HostArray, groups: HostArray, be: Backend, _: Any) -> list[Array]:
     a, b = be.asarray(p1), be.asarray(p2)
     return [
         priors.prior_from_covariate(be.asarray(p1.round(2))),
         priors.prior_from_neighbours(b, 2, summary="median"),
         priors.trim_discordant(a, b),
-        priors.concordance_weights(a, b, df=20),
+        priors.concordance_weights(be.asarray(p1**8), be.asarray(p2**8), df=500),
         *priors.two_sample_pvalues(*map(be.asarray, groups), variance=1.0),
     ]
 
 
-def _maps(t: HostArray, be: Backend) -> list[Array]:
+def _maps(t: HostArray, be: Backend, _: Any) -> list[Array]:
     fit = neuro.threshold_volume(be.asarray(t), np.ones(t.shape[1:]), stat="t", df=1384)
     return [fit.rejected, fit.qvalues, fit.n_bh, fit.theta]
 
 
-def _study_agrees(be: Backend) -> list[Array]:
+def group_fit(
+    subjects: HostArray, resamples: int, be: Backend, engine: Any
+) -> _group_rule.GroupFit:
+    """The resampling of `simgpu.neuro.threshold_group`, for an array (subjects, x, y, z)."""
+    be, grid = _engines.choose(engine, be, 0).be, Grid.of_array(subjects.shape[1:])
+    return _group_rule.fit_group(
+        values=subjects.reshape(len(subjects), -1).astype(np.float32),
+        n_present=np.full(grid.size, len(subjects)),
+        design=_group_rule.design_of(None, len(subjects), resamples, 0),
+        neighbourhood=grid.neighbourhood(np.ones(grid.size, bool), Reach(), be),
+        alpha=0.05,
+        two_sided=True,
+        allowed=min(be.working_memory(), 2**31),
+        advance=int,
+        be=be,
+    )
+
+
+def _group(subjects: HostArray, be: Backend, engine: Any) -> list[Array]:
+    """It sums in single precision, so a few voxels at the threshold may differ between devices."""
+    ours, expected = (group_fit(subjects, 100, *how) for how in ((be, engine), (NUMPY, "array")))
+    found, wanted = ours.qvalues <= 0.05, expected.qvalues <= 0.05
+    is_close = np.abs(ours.fwe_pvalues - expected.fwe_pvalues).max() < 0.015
+    return [be.asarray([is_close and (found != wanted).sum() < 0.02 * wanted.sum()])]
+
+
+def _study_agrees(be: Backend, engine: Any) -> list[Array]:
     """Streams differ between backends, so a study is checked against its own replications."""
     scenario, n = study.Example2(m=2000), 4
-    found = study.run(
-        scenario, "nonparametric", n, backend=be.name, per_replication=True, progress=False
-    )
+    how: dict[str, Any] = {
+        "backend": be.name,
+        "engine": engine,
+        "per_replication": True,
+        "progress": False,
+    }
+    found = study.run(scenario, "nonparametric", n, **how)
     samples = [study.replicate(scenario, i, backend=be.name) for i in range(n)]
     z1, z2 = (np.array([be.to_host(getattr(s, name)) for s in samples]) for name in ("p1", "p2"))
     again = sim_fdr(z1, z2, method="nonparametric", scale="z").n_rejected
     return [be.asarray(found["discoveries"].to_numpy() - again)]
 
 
-def _random_numbers(be: Backend) -> list[Array]:
+def _random_numbers(be: Backend, _: Any) -> list[Array]:
     """Whether null p-values of a t scenario are uniform, at a level of one in a million."""
     from scipy.stats import kstest
 
@@ -76,16 +115,21 @@ def cases(rows: int, m: int) -> dict[str, Case]:
     t = rng.standard_normal((2, 24, 24, 24))
     t[:, 6:14, 6:14, 6:14] += 2.5
     t[:, 10, 10, 10] = 85
+    subjects = rng.standard_normal((16, 12, 12, 12))
+    subjects[:, 3:9, 3:9, 3:9] += 0.9
     long = rng.standard_normal((2, 2, 2**18)) + 2.2 * (np.arange(2**18) % 5 == 0)
+    unusual = {"scale": "neglog10", "method": "parametric", "c": 0.5, "alpha_prime": 0.6}
     return {
         **{method: partial(_fit, p1, p2, method=method) for method in METHODS},
-        "-log10 p, c and α′": partial(
-            _fit, -np.log10(p1), far, scale="neglog10", method="parametric", c=0.5, alpha_prime=0.6
-        ),
+        **{f"{method}, 1-D": partial(_fit, p1[0], p2[0], method=method) for method in METHODS},
+        "-log10 p, c and α′": partial(_fit, -np.log10(p1), far, **unusual),
         "long rows": partial(_fit, *long, scale="z", method="nonparametric", thetas=5),
+        "covariates": partial(_covariates, p2, p1),
+        "covariates, 1-D": partial(_covariates, p2[0], p1[0]),
         "baselines": partial(_baselines, p1, p2),
         "priors": partial(_priors, p1, p2, rng.standard_normal((2, m, 6))),
         "maps": partial(_maps, t),
+        "group": partial(_group, subjects),
         "random numbers": _random_numbers,
         "study": _study_agrees,
     }

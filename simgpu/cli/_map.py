@@ -4,14 +4,28 @@ import json
 from argparse import Namespace
 
 from simgpu._util.errors import require
-from simgpu.neuro import threshold_map
+from simgpu.neuro import MapResult, threshold_map
 
 
-def run(options: Namespace) -> int:
+def prepare_to_draw() -> None:
     import matplotlib
 
     matplotlib.use("agg")
     require("nilearn", "neuro")
+
+
+def report(result: MapResult, options: Namespace) -> int:
+    paths = result.save(options.output, background=options.background)
+    if options.json:
+        print(json.dumps(result.to_dict(), indent=2))
+    else:
+        print(result.summary())
+        print(f"Wrote {', '.join(path.name for path in paths)} in {options.output}")
+    return 0
+
+
+def run(options: Namespace) -> int:
+    prepare_to_draw()
     result = threshold_map(
         options.image,
         options.mask,
@@ -25,11 +39,7 @@ def run(options: Namespace) -> int:
         prior_img=options.prior,
         method=options.method,
         backend=options.backend,
+        mesh=options.mesh,
+        min_cluster=options.min_cluster,
     )
-    paths = result.save(options.output)
-    if options.json:
-        print(json.dumps(result.to_dict(), indent=2))
-    else:
-        print(result.summary())
-        print(f"Wrote {', '.join(path.name for path in paths)} in {options.output}")
-    return 0
+    return report(result, options)

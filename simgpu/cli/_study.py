@@ -1,14 +1,15 @@
 """``simgpu study``."""
 
+import warnings
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 from simgpu import study
-from simgpu._util.errors import require
+from simgpu._util.errors import SimWarning, require
 from simgpu._util.files import atomic, refuse_overwrite
-from simgpu.study import _checkpoints, _design
+from simgpu.study import _design, _manifest
 
 _SHOWN = ["procedure", "alpha", "fdr", "fdr_se", "power", "power_se", "discoveries"]
 
@@ -25,20 +26,29 @@ def run(options: Namespace) -> int:
         if getattr(options, flag) is not None:
             arguments[flag] = getattr(options, flag)
     folder = Path(options.output)
-    paths = [folder / "results.csv", folder / "replications.csv"][: 1 + options.per_replication]
-    refuse_overwrite([*paths, folder / _checkpoints.MANIFEST], [options.design])
-    if not (folder / _checkpoints.MANIFEST).exists() and any(path.exists() for path in paths):
+    summary, each = folder / "results.csv", folder / "replications.csv"
+    is_study = (folder / _manifest.FILE).exists()
+    # A table of replications from an earlier run is written again, so that it cannot go stale.
+    paths = (
+        [summary, each] if options.per_replication or (is_study and each.exists()) else [summary]
+    )
+    refuse_overwrite([*paths, folder / _manifest.FILE], [options.design])
+    if not is_study and (summary.exists() or each.exists()):
         raise ValueError(f"{folder} has results that are not this study's; use a new folder.")
-    with _client(options.scheduler) as client:
+    with _client(options.scheduler) as client, warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SimWarning)
         # The second table comes from the checkpoints that the first one wrote.
         tables = [
-            study.run(**arguments, output=folder, client=client, per_replication=i > 0)
-            for i in range(len(paths))
+            study.run(**arguments, output=folder, client=client, per_replication=path == each)
+            for path in paths
         ]
+    each.unlink(missing_ok=True)  # So that an interruption cannot leave it beside a new summary.
     for table, path in zip(tables, paths, strict=True):
         with atomic(path) as temporary:
             table.to_csv(temporary, index=False)
     for name, rows in tables[0].groupby("scenario", sort=False):
         print(f"{name}\n{rows[_SHOWN].round(4).to_string(index=False)}\n")
+    for message in dict.fromkeys(str(warning.message) for warning in caught):
+        print(f"! {message}")
     print(f"Wrote {', '.join(map(str, paths))}")
     return 0

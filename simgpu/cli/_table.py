@@ -5,101 +5,99 @@ import os
 import stat
 import sys
 from argparse import Namespace
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import polars as pl
 
 import simgpu
-from simgpu._backend import NUMPY, resolve
-from simgpu._method.step_up import LinearStepUp
-from simgpu._tables import analysis
+from simgpu._backend import resolve
+from simgpu._tables.analysis import analyse
 from simgpu._tables.read import read_table
-from simgpu._tables.write import SEPARATORS, format_of, write_table
+from simgpu._tables.request import Condition, Request
+from simgpu._tables.result import ADDED
+from simgpu._tables.write import format_of, write_table
 from simgpu._util.files import atomic, refuse_overwrite
-from simgpu.plot._style import page
 
-_ADDED = ("sim_pvalue", "qvalue", "rejected")
+
+def _request(options: Namespace) -> Request:
+    if (options.join is None) != (options.on is None):
+        raise ValueError("--join FILE and --on COLUMN go together.")
+    ours, _, theirs = (options.on or "").partition("=")
+    return Request(
+        p2=options.p2,
+        p1=options.p1,
+        covariates=tuple(options.covariate),
+        alpha=options.alpha,
+        method=options.method,
+        scale=options.scale,
+        p1_scale=options.p1_scale,
+        tail=options.tail,
+        promising=options.promising,
+        by=tuple(options.by),
+        where=tuple(map(Condition.parse, options.where)),
+        n_tests=options.n_tests,
+        on=None if options.on is None else (ours, theirs or ours),
+        bounds=options.bounds,
+        decimal=options.decimal,
+        backend=options.backend,
+    )
 
 
 def _check(options: Namespace) -> None:
     """Refuse what can be refused before the input is read."""
-    options.settings(options.method, options.alpha, None, 0.0)
     resolve(options.backend)
     format_of(options.output)
-    if options.promising and options.covariate is None:
-        raise ValueError("--promising applies to --covariate; a small --p1 is always promising.")
     if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
-    inputs: list[str | int] = [options.file]
-    if options.file == "-":
+    if options.plot and (options.by or options.n_tests):
+        raise ValueError(
+            "--plot shows one fit with a prior; use --where in place of --by, and no --n-tests."
+        )
+    inputs: list[str | int] = [path for path in (options.file, options.join) if path]
+    if "-" in inputs:
         with suppress(OSError):  # Standard input may be the output file, redirected.
-            inputs = [fd for fd in [sys.stdin.fileno()] if stat.S_ISREG(os.fstat(fd).st_mode)]
+            inputs += [fd for fd in [sys.stdin.fileno()] if stat.S_ISREG(os.fstat(fd).st_mode)]
     refuse_overwrite([path for path in (options.output, options.plot) if path], inputs)
 
 
+def _figure(result: Any, n_covariates: int) -> Any:
+    from simgpu.plot._style import page
+
+    if result is None:
+        raise ValueError(
+            "The covariate looks made from the test and is not used; leave --plot out."
+        )
+    if isinstance(result, simgpu.SimResult):
+        return simgpu.plot.overview(result, page(10, 7.5))
+    return simgpu.plot.thresholds(
+        result, page(12 if n_covariates > 1 else 7.5, 0.5 + 4 * -(-max(n_covariates, 1) // 2))
+    )
+
+
 def run(options: Namespace) -> int:
+    request = _request(options)
     _check(options)
-    prior = options.p1 if options.covariate is None else options.covariate
-    target = SEPARATORS.get(format_of(options.output))
-    table = read_table(options.file, [options.p2, prior], options.encoding, options.sheet, target)
-    names = [options.prefix + name for name in _ADDED]
+    table = read_table(options.file, request.columns, options.encoding, options.sheet)
+    names = [options.prefix + name for name in ADDED]
     if taken := [name for name in table.names if name.strip() in names]:
         raise ValueError(
             f"The input already has a column {taken[0]!r}; pass --prefix, such as --prefix new_."
         )
-    promising = None if options.covariate is None else options.promising or "large"
-    p1, p2, scale, primary = analysis.columns(
-        table, options.p2, prior, promising, options.scale, options.decimal
-    )
-
-    how = {"method": options.method, "scale": scale, "backend": options.backend}
-    result = simgpu.sim_fdr(p1, p2, options.alpha, **how)
-    with ThreadPoolExecutor(1) as pool:
-        qvalues = pool.submit(lambda: result.qvalues)
-        n_bh = int(LinearStepUp(primary[None, :], NUMPY).rejected(options.alpha).sum())
-        _ = result.pvalues, qvalues.result()
-    backend, result = result.backend, result.to_numpy()
-    added = dict(zip(names, (result.pvalues, result.qvalues, result.rejected), strict=True))
+    other = None if options.join is None else read_table(options.join, request.joined_columns)
+    analysis = analyse(table, other, request)
+    added = pl.DataFrame(dict(zip(names, analysis.added.values(), strict=True)), nan_to_null=True)
 
     with ExitStack() as stack:  # The plot appears only if the table does.
         if options.plot:
-            simgpu.plot.overview(result, page(10, 7.5)).savefig(
-                stack.enter_context(atomic(options.plot)), dpi=130
-            )
-        write_table(table, pl.DataFrame(added, nan_to_null=True), options.output)
+            figure = _figure(analysis.fitted.result, len(request.covariates))
+            figure.savefig(stack.enter_context(atomic(options.plot)), dpi=130)
+        write_table(table, added, options.output)
 
     stream = sys.stderr if options.output == "-" else sys.stdout
     if options.json:
-        figures = {
-            k: getattr(result, k).item()
-            for k in ("n_tested", "n_rejected", "theta", "pi0", "threshold")
-        }
-        summary = {
-            "simgpu": simgpu.__version__,
-            "alpha": options.alpha,
-            "method": options.method,
-            "backend": backend,
-        }
-        summary |= {"rows": len(p2), **figures, "n_bh": n_bh, "rule": result.rule}
-        summary |= {"diagnostics": result.diagnostics, "notes": table.notes}
-        print(json.dumps(summary, indent=2), file=stream)
+        print(json.dumps(analysis.to_dict(), indent=2), file=stream)
     else:
-        lines = [
-            result.summary(),
-            f"{result.n_rejected:,} discoveries; BH on {options.p2} alone finds {n_bh:,}.",
-        ]
-        lines += (
-            [f"{promising.capitalize()} values of {prior} were taken as promising."]
-            if promising
-            else []
-        )
-        print(
-            *lines,
-            *table.notes,
-            f"Wrote {len(p2):,} rows to {options.output}",
-            sep="\n",
-            file=stream,
-        )
+        print(f"{analysis.summary()}\nWrote {added.height:,} rows to {options.output}", file=stream)
     return 0

@@ -1,9 +1,19 @@
 """Threshold brain maps, with each voxel's neighbours as its prior.
 
-`threshold_map` takes images and needs the ``neuro`` extra. `threshold_volume` takes arrays.
+`threshold_group` takes subjects' images and `threshold_map` one statistic image; both need the
+``neuro`` extra. `threshold_volume` takes arrays.
 """
 
-from simgpu.neuro._images import MapResult, threshold_map
+from simgpu.neuro._groups import threshold_group
+from simgpu.neuro._maps import threshold_map
+from simgpu.neuro._results import GroupResult, MapResult
 from simgpu.neuro._volumes import VolumeResult, threshold_volume
 
-__all__ = ["MapResult", "VolumeResult", "threshold_map", "threshold_volume"]
+__all__ = [
+    "GroupResult",
+    "MapResult",
+    "VolumeResult",
+    "threshold_group",
+    "threshold_map",
+    "threshold_volume",
+]

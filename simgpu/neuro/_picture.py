@@ -1,35 +1,177 @@
-"""The picture of the slices."""
+"""Pictures of the discoveries, on anatomy."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from simgpu._backend import HostArray
 from simgpu._util.errors import require
-from simgpu.neuro import _nifti
+from simgpu.neuro._formats.dataset import reading
+from simgpu.neuro._formats.volumes import NiftiFormat
+from simgpu.neuro._geometry import Grid, Mesh
+
+_WARM, _COLD = ("#b30000", "#ff7a00", "#ffef3d"), ("#5ff5ff", "#008cff", "#1f2fd1")
+_GREY = "#b8b8b8"
 
 
-def slices(
-    reference: _nifti.Image, shown: HostArray, brain: HostArray, title: str, figure: Any
-) -> Any:
-    """Axial slices of one volume over its mask, the only anatomy sure to be in its space."""
-    plotting = require("nilearn.plotting", "neuro")
-    image, backdrop = (_nifti.like(reference, x.astype(np.float32)) for x in (shown, brain))
-    heights = reference.affine[2, 2::-1] @ np.nonzero(shown if shown.any() else brain)
+class Scene(NamedTuple):
+    #: (points,): the height of each discovery that is shown, 0 elsewhere; and the points tested.
+    heights: HostArray
+    mask: HostArray
+    title: str
+    #: What the heights are.
+    quantity: str
+
+
+def _colours(heights: HostArray) -> tuple[Any, Any, list[float]]:
+    """A colour map that is warm above the threshold and cold below its negative; and its ticks."""
+    from matplotlib.colors import LinearSegmentedColormap, ListedColormap, Normalize
+
+    sizes = np.abs(heights[heights != 0])
+    least, most = float(sizes.min()), float(max(sizes.max(), 1.05 * sizes.min()))
+    low, high = -most * bool((heights < 0).any()), most * bool((heights > 0).any())
+    values = np.linspace(low, high, 1024)
+    share = np.clip((np.abs(values) - least) / (most - least), 0, 1)
+    warm, cold = (LinearSegmentedColormap.from_list("", x) for x in (_WARM, _COLD))
+    colours = np.where((values > 0)[:, None], warm(share), cold(1 - share))
+    colours[np.abs(values) < least - (high - low) / 1024] = 0.72, 0.72, 0.72, 1.0
+    ticks = [tick for tick in (-most, -least, least, most) if low <= tick <= high]
+    return ListedColormap(colours), Normalize(low, high), ticks
+
+
+def _frame(scene: Scene, figure: Any, size: tuple[float, float]) -> tuple[Any, dict[str, Any]]:
+    """A figure with its title and colour bar, each in a margin of its own; and how to colour."""
+    from matplotlib import cm, pyplot
+
+    figure = pyplot.figure(figsize=size) if figure is None else figure
+    figure.suptitle(scene.title, y=0.98, color="black", parse_math=False)
+    figure.set_facecolor("white")
+    if not scene.heights.any():
+        return figure, {}
+    colours, norm, ticks = _colours(scene.heights)
+    bar = figure.colorbar(
+        cm.ScalarMappable(norm, colours), cax=figure.add_axes((0.93, 0.1, 0.012, 0.7))
+    )
+    bar.set_ticks(ticks, labels=[f"{tick:.3g}" for tick in ticks])
+    bar.ax.set_title(scene.quantity, fontsize="small")
+    return figure, {"cmap": colours, "vmin": norm.vmin, "vmax": norm.vmax}
+
+
+def _template_for(grid: Grid, mask: HostArray, header: Any) -> Any:
+    """The MNI template, if the tested voxels lie within its brain and the header allows it."""
+    from nilearn.datasets import load_mni152_template
+    from scipy import ndimage
+
+    if hasattr(header, "get_sform") and (header["sform_code"] or header["qform_code"]) == 1:
+        return None  # The scanner's own coordinates.
+    template = load_mni152_template(resolution=2)
+    brain = ndimage.binary_dilation(np.asarray(template.dataobj) > 0.1, iterations=3)
+    points = np.flatnonzero(mask)
+    to_template = np.linalg.inv(template.affine)
+    indices = (
+        grid.millimetres(points[:: 1 + len(points) // 5000]) @ to_template[:3, :3].T
+        + to_template[:3, 3]
+    )
+    is_inside = ndimage.map_coordinates(brain, indices.T, order=0)
+    is_declared = hasattr(header, "get_sform") and header["sform_code"] in (3, 4)
+    is_whole_brain = len(points) * abs(np.linalg.det(grid.affine[:3, :3])) > 5e5
+    fits = is_inside.mean() > (0.5 if is_declared else 0.9) and (is_declared or is_whole_brain)
+    return load_mni152_template(resolution=1) if fits else None
+
+
+def slices(scene: Scene, format: NiftiFormat, background: Any, figure: Any) -> Any:
+    """Axial slices over the user's anatomy, the template, or else the mask. nilearn's display."""
+    plotting, grid = require("nilearn.plotting", "neuro"), format.grid
+    if background is None:
+        background = _template_for(grid, scene.mask, format.header)
+    else:
+        with reading(str(background)):
+            background = require("nilearn.image", "neuro").load_img(background)
+    shades = {} if background is not None else {"vmin": 0, "vmax": 1.4}
+    background = format.image(scene.mask.astype(np.float32)) if background is None else background
+    shown = np.flatnonzero(scene.heights if scene.heights.any() else scene.mask)
+    heights = grid.millimetres(shown)[:, 2]
     cuts = np.unique(np.quantile(heights, np.linspace(0.06, 0.94, 7), method="nearest"))
+    figure, colouring = _frame(scene, figure, (13, 2.9))
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # nilearn warns of a map with no discovery.
-        return plotting.plot_stat_map(
-            image,
-            bg_img=backdrop,
+        warnings.simplefilter("ignore")  # nilearn warns of oblique images and of empty ones.
+        display = plotting.plot_anat(
+            background,
             display_mode="z",
-            cut_coords=list(cuts + reference.affine[2, 3]),
+            cut_coords=list(cuts),
             figure=figure,
-            title=title,
-            threshold=1e-12,
-            black_bg=True,
-            dim=1.5,
-            colorbar=bool(shown.any()),
-            resampling_interpolation="nearest",
+            axes=(0.0, 0.02, 0.91, 0.86),
+            black_bg=False,
+            colorbar=False,
+            threshold=1e-6,
+            dim=-0.2,
+            **shades,
         )
+        if colouring:
+            image = format.image(scene.heights.astype(np.float32))
+            display.add_overlay(image, threshold=1e-12, interpolation="nearest", **colouring)
+    return display
+
+
+def _draw_hemisphere(
+    ax: Any,
+    coordinates: HostArray,
+    faces: HostArray,
+    heights: HostArray,
+    side: int,
+    colouring: dict[str, Any],
+) -> None:
+    """Seen from the left for a side of −1, and from the right for 1. Far faces are drawn first."""
+    from matplotlib.collections import PolyCollection
+    from matplotlib.colors import Normalize, to_rgb
+
+    corners = coordinates[faces]
+    normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
+    facing = np.abs(normals[:, 0]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
+    colours = np.outer(0.55 + 0.6 * facing, to_rgb(_GREY))
+    on_faces = heights[faces]
+    strongest = np.take_along_axis(on_faces, np.abs(on_faces).argmax(axis=1)[:, None], axis=1)[:, 0]
+    if colouring:
+        shares = Normalize(colouring["vmin"], colouring["vmax"])(strongest[strongest != 0])
+        colours[strongest != 0] = colouring["cmap"](shares)[:, :3]
+    order = np.argsort(side * corners[..., 0].mean(axis=1))
+    outlines = corners[order][..., 1:] * (side, 1)
+    ax.add_collection(
+        PolyCollection(
+            list(outlines),
+            facecolors=colours[order],
+            edgecolors="none",
+            antialiased=False,
+            rasterized=True,
+        )
+    )
+    ax.autoscale()
+    ax.set_aspect("equal")
+    ax.set_axis_off()
+
+
+def surfaces(scene: Scene, mesh: Mesh, figure: Any) -> Any:
+    """Each hemisphere from both sides. Returns the figure."""
+    parts = [part for part in mesh.parts if part.faces is not None]
+    if not parts:
+        raise ValueError("A picture of a surface needs its mesh; pass mesh=[left, right].")
+    figure, colouring = _frame(scene, figure, (1.5 + 6 * len(parts), 3.2))
+    width = 0.9 / (2 * len(parts))
+    for i, part in enumerate(parts):
+        assert part.coordinates is not None
+        assert part.faces is not None
+        heights = np.zeros(len(part.coordinates))
+        heights[part.vertices] = scene.heights[part.points]
+        outward = 1 if part.name == "right" else -1
+        for j, (view, side) in enumerate((("lateral", outward), ("medial", -outward))):
+            ax = figure.add_axes((0.01 + (2 * i + j) * width, 0.02, 0.96 * width, 0.76))
+            _draw_hemisphere(ax, part.coordinates, part.faces, heights, side, colouring)
+            is_named = part.name in ("left", "right")
+            ax.set_title(
+                f"{part.name}, {view}"
+                if is_named
+                else f"from the {'right' if side > 0 else 'left'}",
+                fontsize="small",
+            )
+    return figure

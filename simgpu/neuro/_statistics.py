@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 
@@ -11,7 +11,9 @@ from simgpu._method.distributions import f_to_z, t_to_z
 from simgpu._method.scales import Z_OF_ZERO, clamp, to_z
 from simgpu._util import checks
 
-TAILS = ("two", "positive", "negative")
+Tail = Literal["two", "positive", "negative"]
+TAILS: tuple[Tail, ...] = get_args(Tail)
+Stat = Literal["z", "t", "F", "p", "1-p", "neglog10", "signed-neglog10"]
 
 #: Each kind's range, and the values within one standard deviation of its null.
 KINDS = {
@@ -21,11 +23,13 @@ KINDS = {
     "p": ((0.0, 1.0), (0.32, 1.0)),
     "1-p": ((0.0, 1.0), (0.0, 0.68)),
     "neglog10": ((0.0, math.inf), (0.0, 0.5)),
+    "signed-neglog10": ((-math.inf, math.inf), (-0.5, 0.5)),
 }
 _SPELLINGS = {kind.lower(): kind for kind in KINDS} | {
     "-log10p": "neglog10",
     "neglog10p": "neglog10",
 }
+SIGNED_KINDS = ("z", "t", "signed-neglog10")
 DF_COUNT = {"t": 1, "F": 2}
 
 
@@ -62,7 +66,7 @@ class Statistic:
     @property
     def signed(self) -> bool:
         """A p-value has a direction only when the caller says that it is one-sided."""
-        return self.kind in ("z", "t") or (self.kind != "F" and self.tail != "two")
+        return self.kind in SIGNED_KINDS or (self.kind != "F" and self.tail != "two")
 
     @property
     def two_sided(self) -> bool:
@@ -73,6 +77,10 @@ class Statistic:
         if self.kind in ("z", "t"):
             z = t_to_z(values, self.df[0], be) if self.kind == "t" else values
             z = be.xp.where(be.xp.isinf(z), -Z_OF_ZERO * be.sign(z), clamp(z, -1e6, 1e6, be))
+            return -z if self.tail == "negative" else z
+        if self.kind == "signed-neglog10":  # Of a two-sided p-value, as FreeSurfer writes it.
+            size = -to_z(be.xp.abs(values) + math.log10(2), "neglog10", be)
+            z = be.xp.where(values == 0, 0.0, be.sign(values) * size)
             return -z if self.tail == "negative" else z
         if self.kind == "F":
             return -f_to_z(values, self.df[0], self.df[1], be)

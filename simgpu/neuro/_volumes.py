@@ -1,70 +1,79 @@
-"""Maps as arrays: validation, and the fit on the chosen backend."""
+"""Maps as arrays: `threshold_volume` and its result."""
 
 import math
-import warnings
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal
 
 import numpy as np
 
 from simgpu._api.conversion import as_numbers
-from simgpu._api.sim import sim_fdr
-from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
-from simgpu._backend.memory import by_rows
-from simgpu._method.neighbours import SUMMARIES, Neighbourhood
-from simgpu._util import checks
-from simgpu._util.errors import SimWarning
-from simgpu.neuro import _grid, _single_map
-from simgpu.neuro._statistics import KINDS, Statistic
-
-METHODS = ("signed", "paper")
-
-# The rejections, θ, a function for the q-values, and any doubts.
-_Answer = tuple[Array, Array, Callable[[], Array], list[str]]
-
-_UNSIGNED = (
-    "This statistic has no sign, and pooling neighbours is not valid for it under smooth noise, so "
-    "each voxel was tested alone by Benjamini-Hochberg. To use the prior, pass the z or t map; or, "
-    'if the p-values are one-sided, tail="positive".'
-)
+from simgpu._backend import NUMPY, Array, BackendName, HostArray, resolve
+from simgpu._method.neighbours import Summary
+from simgpu._util.errors import warn
+from simgpu.neuro._content import with_sign
+from simgpu.neuro._geometry import Grid, Reach
+from simgpu.neuro._masks import given_mask
+from simgpu.neuro._points import MapMethod, Maps, Options, PointFit, fit_points, tested_points
+from simgpu.neuro._statistics import Stat, Statistic, Tail
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class VolumeResult:
     """The answer of `threshold_volume`, on its backend. Not for constructing directly."""
 
-    #: One value for each map: discoveries, BH's discoveries, voxels tested, and the direction.
-    n_rejected: Array
-    n_bh: Array
-    n_tested: Array
-    theta: Array
-    _be: Backend
-    _shape: tuple[int, ...]
-    _mask: HostArray
-    _rejected: Array
-    _qvalues: Callable[[], Array]
-    _doubts: tuple[str, ...]
+    def __init__(self, fit: PointFit, shape: tuple[int, ...]) -> None:
+        self._fit, self._be, self._shape = fit, fit.be, shape
 
     def _as_volume(self, values: Array, outside: float) -> Array:
-        be, xp, points = self._be, self._be.xp, values.shape[-1]
-        lookup = np.full(self._mask.size, points, np.int64)
-        lookup[self._mask.ravel()] = np.arange(points)
+        be, xp, mask = self._be, self._be.xp, self._fit.mask
+        lookup = np.where(mask, np.cumsum(mask) - 1, values.shape[-1])
         padded = xp.concat([values, xp.full_like(values[:, :1], outside)], axis=-1)
         return xp.reshape(xp.take(padded, be.asarray(lookup, xp.int64), axis=-1), self._shape)
 
-    @cached_property
-    def rejected(self) -> Array:
-        """True for each discovery, in the input's shape."""
-        with self._be.scope():
-            return self._as_volume(self._rejected, False)
+    def _per_map(self, x: Array, *, whole: bool = True) -> Array:
+        be, xp = self._be, self._be.xp
+        with be.scope():
+            x = xp.reshape(xp.astype(x, xp.int64 if whole else xp.float64), self._shape[:-3])
+            return x[()] if be is NUMPY else x
 
-    @cached_property
-    def qvalues(self) -> Array:
-        """q-values in the input's shape, NaN where nothing was tested."""
+    @property
+    def rejected(self) -> Array:
+        """True for each discovery."""
         with self._be.scope():
-            return self._as_volume(self._qvalues(), math.nan)
+            return self._as_volume(self._fit.rejected, False)
+
+    @property
+    def qvalues(self) -> Array:
+        """The q-values, with NaN where nothing was tested."""
+        with self._be.scope():
+            return self._as_volume(self._fit.qvalues, math.nan)
+
+    @property
+    def n_rejected(self) -> Array:
+        """The number of discoveries."""
+        with self._be.scope():
+            return self._per_map(self._be.count(self._fit.rejected))
+
+    @property
+    def n_bh(self) -> Array:
+        """The number that Benjamini–Hochberg finds on the same voxels."""
+        return self._per_map(self._fit.voxels.n_bh)
+
+    @property
+    def n_tested(self) -> Array:
+        """The number of voxels tested."""
+        return self._per_map(self._fit.voxels.m)
+
+    @property
+    def theta(self) -> Array:
+        """The direction: 0 is the prior alone, and π/2 the voxel alone."""
+        return self._per_map(self._fit.theta, whole=False)
+
+    @property
+    def reason(self) -> Any:
+        """Whether the neighbours were used, and if not why not, in words."""
+        with self._be.scope():
+            reasons = np.array(self._fit.reasons()).reshape(self._shape[:-3])
+        return reasons if reasons.ndim else str(reasons)
 
     def __repr__(self) -> str:
         return f"VolumeResult(n_rejected={self.n_rejected}, n_bh={self.n_bh})"
@@ -74,96 +83,67 @@ def _on_host(x: Any) -> HostArray:
     return resolve(None, x).to_host(x)
 
 
-def _tested(volumes: Array, mask: Any, kind: str, doubts: list[str]) -> tuple[Array, HostArray]:
-    """The volumes, with NaN for each one's own background, and the mask that they share."""
-    shape = tuple(volumes.shape[-3:])
-    if mask is None:
-        host = _on_host(volumes)
-        each = np.array([_grid.foreground(v, kind, doubts) for v in host.reshape(-1, *shape)])
-        mask = each.any(axis=0)
-        if len(each) > 1 and not (each == mask).all():
-            volumes = np.where(each.reshape(host.shape), host, math.nan)
-    else:
-        mask = _on_host(mask)
-        if mask.shape != shape:
-            raise ValueError(
-                f"The mask has shape {mask.shape}; it must match the volume's {shape}."
-            )
-        mask = mask if mask.dtype == bool else (mask != 0) & ~np.isnan(mask)
-    if not mask.any():
-        raise ValueError(
-            "The mask is empty, or the map has no finite non-zero voxel: nothing to test."
-        )
-    return volumes, mask
-
-
-def _in_mask(volumes: Array, where: HostArray, be: Backend) -> Array:
-    """(maps, voxels) on the backend. Of host data, only the voxels in the mask are moved."""
-    holder = NUMPY if isinstance(volumes, np.ndarray) else be
-    flat = holder.xp.reshape(volumes, (-1, math.prod(volumes.shape[-3:])))
-    return be.asarray(holder.xp.take(flat, holder.asarray(where, holder.xp.int64), axis=-1))
-
-
-def _check_range(values: Array, kind: str, be: Backend) -> None:
-    (low, high), xp = KINDS[kind][0], be.xp
-    bad = (values < low) | (values > high)
-    flags = be.to_host(xp.stack([xp.any(bad), xp.all(xp.isnan(values))]))
-    if flags[0]:
-        value = be.to_host(values)[be.to_host(bad)][0]
-        raise ValueError(f"The map holds {value:g}, which a {kind} map cannot; check stat.")
-    if flags[1]:
-        raise ValueError("The map is NaN everywhere in the mask, so there is nothing to test.")
-
-
-def _signed_q(fit: _single_map.VoxelFit, alpha: float, two: bool, be: Backend) -> Array:
-    return by_rows(
-        be, lambda *x: _single_map.voxel_q_values(_single_map.VoxelFit(*x), alpha, two, be), *fit
-    )
-
-
-def _paper_recipe(
-    z: Array,
-    prior: Array | None,
-    hood: Neighbourhood,
-    how: str,
-    alpha: float,
-    two: bool,
-    be: Backend,
-) -> _Answer:
-    """Section 6.3: method II, with the neighbours' p-values as p1."""
-
-    def pvalues(z: Array) -> Array:
-        return 2 * be.ndtr(-be.xp.abs(z)) if two else be.ndtr(-z)
-
-    p2 = pvalues(z)
-    p1 = by_rows(be, lambda p: hood.summarise(p, how)[0], p2) if prior is None else pvalues(prior)
-    fit = sim_fdr(p1, p2, alpha, method="nonparametric")
-    return fit.rejected, fit.theta, partial(getattr, fit, "qvalues"), list(fit.diagnostics.values())
-
-
 def threshold_volume(
     volume: Any,
     mask: Any = None,
     alpha: float = 0.05,
-    stat: str = "z",
+    stat: Stat = "z",
     df: float | Sequence[float] | None = None,
-    tail: str = "two",
+    tail: Tail = "two",
     *,
-    neighbours: int = 6,
+    neighbours: Literal[6, 18, 26] = 6,
     radius: float | None = None,
     voxel_size: Any = (1.0, 1.0, 1.0),
-    summary: str = "mean",
+    summary: Summary = "mean",
     prior: Any = None,
-    method: str = "signed",
-    backend: str | None = None,
+    method: MapMethod = "signed",
+    backend: BackendName | None = None,
 ) -> VolumeResult:
-    """`threshold_map` for an array whose last three axes are space. Earlier axes are a batch.
+    """Threshold arrays of voxels, as `threshold_map` does images. It needs no extra package.
 
-    `mask` has the shape of one volume, and `prior` that of one or of all. `voxel_size` gives
-    `radius` its unit: three lengths, or the 3 × 3 part of an affine.
+    Parameters
+    ----------
+    volume : array_like
+        Its last three axes are space, and earlier ones are a batch of separate maps.
+    mask : array_like, optional
+        The voxels to test, in the shape of one map. By default, the finite non-zero ones.
+    alpha : float
+        The false discovery rate.
+    stat : {"z", "t", "F", "p", "1-p", "neglog10", "signed-neglog10"}
+        What the array holds.
+    df : float or (float, float), optional
+        Degrees of freedom of t or F.
+    tail : {"two", "positive", "negative"}
+        Which effects to look for.
+    neighbours : {6, 18, 26}
+        Voxels that share a face, also an edge, or also a corner.
+    radius : float, optional
+        Use every voxel within this distance instead.
+    voxel_size : array_like
+        The unit of `radius`: three lengths, or the 3 × 3 part of an affine.
+    summary : {"mean", "median"}
+        How the neighbours are summarised.
+    prior : array_like, optional
+        z-values in the shape of one map or of all, used in place of the neighbours.
+    method : {"signed", "paper"}
+        "paper" is method II on the neighbours' p-values. It fails on most real maps.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    VolumeResult
+        Its arrays are on the backend that computed them.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 6.3, for neighbours as the prior. The
+    manual's page on maps has this rule's steps.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from simgpu.neuro import threshold_volume
     >>> z = np.random.default_rng(0).standard_normal((24, 24, 24))
     >>> z[8:16, 8:16, 8:16] += 2.5
     >>> result = threshold_volume(z)
@@ -171,51 +151,43 @@ def threshold_volume(
     True
     """
     doubts: list[str] = []
-    alpha, statistic = checks.level("alpha", alpha), Statistic.checked(stat, df, tail)
-    checks.choice("summary", summary, SUMMARIES)
-    checks.choice("method", method, METHODS)
-    sizes = np.asarray(voxel_size, float)
-    steps = _grid.steps(neighbours, radius, sizes if sizes.ndim == 2 else np.eye(3) * sizes)
+    options = Options(alpha=alpha, reach=Reach(neighbours, radius), summary=summary, method=method)
     be = resolve(backend, volume, prior)
-    volume, xp, two = as_numbers("volume", volume, be), be.xp, statistic.two_sided
+    volume = as_numbers("volume", volume, be)
     if len(shape := tuple(volume.shape)) < 3 or 0 in shape:
         raise ValueError(f"volume has shape {shape}; its last three axes must be a grid of voxels.")
-    volume, mask = _tested(volume, mask, statistic.kind, doubts)
-    where = np.flatnonzero(mask)
-    if prior is not None:
-        prior = as_numbers("prior", prior, be)
-        if tuple(prior.shape) not in (shape, shape[-3:]):
-            raise ValueError(
-                f"prior has shape {tuple(prior.shape)}; it must match the volume's {shape}."
-            )
-        if (neighbours, radius, summary) != (6, None, "mean"):
-            raise ValueError("A prior takes the neighbours' place; leave out their options.")
-    pooled = statistic.signed and method == "signed"
-    if not statistic.signed and method == "signed":
-        doubts.append(_UNSIGNED)
-    if doubts := list(dict.fromkeys(doubts)):
-        warnings.warn("\n".join(doubts), SimWarning, stacklevel=2)
+    statistic = Statistic.checked(
+        with_sign(stat, volume) if isinstance(volume, np.ndarray) else stat, df, tail
+    )
+    sizes = np.asarray(voxel_size, float)
+    grid = Grid.of_array(shape[-3:], sizes if sizes.ndim == 2 else np.eye(3) * sizes)
 
-    def fit_rows(z: Array, given: Array | None = None) -> _single_map.VoxelFit:
-        if pooled and given is None:
-            given = _single_map.neighbour_prior(z, hood, summary, be)
-        return _single_map.signed_rule(z, given if pooled else None, alpha, two, be)
+    def as_rows(x: Array) -> Array:
+        return (np if isinstance(x, np.ndarray) else be.xp).reshape(x, (-1, grid.size))
 
     with be.scope():
-        values = _in_mask(volume, where, be)
-        _check_range(values, statistic.kind, be)
-        z, hood = statistic.to_z(values, be), Neighbourhood(_grid.cropped(mask), steps, be)
-        del values
+        rows = as_rows(volume)
+        if mask is None:
+            host = _on_host(rows)
+            marked, each = tested_points(host, statistic.kind, grid, doubts)
+            rows, mask = rows if marked is host else marked, each.any(axis=0)
+        elif (mask := _on_host(mask)).shape != grid.shape:
+            raise ValueError(
+                f"The mask has shape {mask.shape}; it must match the volume's {grid.shape}."
+            )
         if prior is not None:
-            given = Statistic("z", (), tail).to_z(_in_mask(prior, where, be), be)
-            prior = xp.broadcast_to(xp.where(given == 0, math.nan, given), z.shape)
-        fit = by_rows(be, fit_rows, z, *(() if prior is None else (prior,)))
-        answer: _Answer = fit.rejected, fit.theta, partial(_signed_q, fit, alpha, two, be), doubts
-        if method == "paper":
-            answer = _paper_recipe(z, prior, hood, summary, alpha, two, be)
-        counts = [xp.astype(x, xp.int64) for x in (be.count(answer[0]), fit.n_bh, fit.m)]
-        each = [xp.reshape(x, shape[:-3]) for x in (*counts, answer[1])]
-        n, n_bh, m, theta = (x[()] if be is NUMPY else x for x in each)
-        return VolumeResult(
-            n, n_bh, m, theta, be, shape, mask, answer[0], answer[2], tuple(answer[3])
+            prior = as_numbers("prior", prior, be)
+            if tuple(prior.shape) not in (shape, grid.shape):
+                raise ValueError(
+                    f"prior has shape {tuple(prior.shape)}; it must match the volume's {shape}."
+                )
+        maps = Maps(
+            values=rows,
+            mask=given_mask(mask).flatten(),
+            geometry=grid,
+            statistic=statistic,
+            prior=None if prior is None else as_rows(prior),
         )
+        fit = fit_points(maps, options, doubts, be)
+    warn(dict.fromkeys(doubts))
+    return VolumeResult(fit, shape)

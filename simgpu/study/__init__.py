@@ -1,6 +1,6 @@
 """Simulation studies: a grid of scenarios × procedures × levels. Start with `run`."""
 
-from simgpu._backend.random import Draws
+from simgpu.study._draws import Draws
 from simgpu.study._maps import Balls
 from simgpu.study._procedures import Sim
 from simgpu.study._protocol import Sample, Scenario

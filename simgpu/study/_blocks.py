@@ -11,15 +11,16 @@ from simgpu._api import options
 from simgpu._api.inputs import prepare
 from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import budget, in_chunks, join
-from simgpu._backend.random import draws
 from simgpu._method.covariate.rule import working_bytes
 from simgpu._method.scales import SCALES
 from simgpu._util import checks
 from simgpu._util.errors import silenced
-from simgpu._util.threads import in_threads, thread_count
+from simgpu._util.threads import in_threads, one_thread, thread_count
 from simgpu.study import _maps, _scenarios
+from simgpu.study._draws import Draws
+from simgpu.study._names import name_of
 from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim
-from simgpu.study._protocol import Sample, Scenario, name_of
+from simgpu.study._protocol import Sample, Scenario
 
 #: What is kept of each replication, for each procedure and level.
 MEASURES = ("fdp", "power", "discoveries", "theta", "pi0", "fdp_near")
@@ -67,8 +68,11 @@ class Job:
         return max(by_sim, working_bytes(m, 1) if "covariate" in self.procedures else 0)
 
 
-def generate(scenario: Scenario, seed: int, replications: range, be: Backend) -> Sample:
-    sample = scenario.generate(draws(be, seed, name_of(scenario), replications))
+def generate(
+    scenario: Scenario, seed: int, replications: range, engine: _engines.ArrayEngine
+) -> Sample:
+    be = engine.be
+    sample = scenario.generate(Draws(engine.deviates(seed, name_of(scenario), replications), be))
     if is_built_in(scenario):
         return sample
     shape, xp = (len(replications), scenario.m), be.xp
@@ -82,6 +86,7 @@ def generate(scenario: Scenario, seed: int, replications: range, be: Backend) ->
             f"{name_of(scenario)} made p2 of shape {inputs.layout.shape} and signal of shape "
             f"{tuple(signal.shape)}; they must be (replications, m) = {shape}."
         )
+    checks.choice("tail", sample.tail, ("two", "positive"))
     near = None if sample.near is None else be.asarray(sample.near, xp.bool)
     return dataclasses.replace(
         sample, p1=inputs.arrays[0], p2=inputs.arrays[1], signal=signal, near=near
@@ -104,7 +109,7 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
     engine, xp = _engines.choose(job.engine, be, 0), be.xp
 
     def work(rows: slice, allowed: int) -> Array:
-        sample = generate(job.scenario, job.seed, replications[rows], be)
+        sample = generate(job.scenario, job.seed, replications[rows], engine)
         # One voxel or value has no neighbour, and so a prior of NaN.
         batch = Batch(
             sample,
@@ -137,3 +142,9 @@ def run_block(job: Job, start: int, stop: int) -> HostArray:
         lambda a, b: _run_rows(job, range(start + a, start + b), threads), stop - start, threads
     )
     return np.concatenate(parts)
+
+
+def run_block_on_worker(job: Job, start: int, stop: int) -> HostArray:
+    """A cluster already runs a block on each of its threads."""
+    with one_thread():
+        return run_block(job, start, stop)

@@ -1,36 +1,64 @@
 """A study's folder. docs/studies.md describes the format."""
 
 import json
+import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from filelock import FileLock, Timeout
 
 from simgpu._backend import HostArray
 from simgpu._util.files import PathLike, atomic
-
-FORMAT = 1
-MANIFEST = "study.json"
-
-
-def _checksum(design: dict[str, Any], name: str, values: HostArray) -> int:
-    """Ties a block's values to its design and its place."""
-    return zlib.crc32(
-        values.tobytes(), zlib.crc32(json.dumps([design, name], sort_keys=True).encode())
-    )
+from simgpu.study import _manifest
+from simgpu.study._manifest import Manifest
 
 
 class Checkpoints:
-    def __init__(self, folder: Path, design: dict[str, Any]) -> None:
-        self._folder, self._design = folder, design
+    """The blocks of a study. Scenarios are numbered as in the study in hand."""
+
+    def __init__(self, folder: Path, ours: Manifest) -> None:
+        self.folder = folder
+        self._saved: dict[int, list[int]] = {}
+        for path in sorted(folder.glob("blocks/*.npz")):
+            if match := re.fullmatch(r"(\d+)-(\d+)", path.stem):
+                self._saved.setdefault(int(match[1]), []).append(int(match[2]))
+        manifest = folder / _manifest.FILE
+        if self._saved and not manifest.exists():
+            raise ValueError(
+                f"{folder} has checkpoints but no {_manifest.FILE}. "
+                "Restore it, or use a new folder."
+            )
+        #: What the folder held. A study with no block yet has no claim on it.
+        self.stored = _manifest.read(manifest) if manifest.exists() else None
+        self.stored = self.stored if self._saved else None
+        self._manifest, self._positions = _manifest.merged(self.stored or ours, ours, folder)
+        self._is_written = self._manifest == self.stored
+
+    def claim(self) -> None:
+        """Bring the folder's manifest up to date, before anything depends on it."""
+        if not self._is_written:
+            self._manifest.write(self.folder)
+            self._is_written = True
+
+    def saved_blocks(self, scenario: int) -> list[int]:
+        """The blocks that the folder held when it was opened."""
+        return self._saved.get(self._positions[scenario], [])
+
+    def is_format1(self, scenario: int) -> bool:
+        return self._positions[scenario] < self._manifest.format1_scenarios
 
     def _path(self, scenario: int, block: int) -> Path:
-        return self._folder / "blocks" / f"{scenario:04}-{block:06}.npz"
+        return self.folder / "blocks" / f"{self._positions[scenario]:04}-{block:06}.npz"
+
+    def _checksum(self, scenario: int, name: str, values: HostArray) -> int:
+        """Ties a block's values to its design and its place."""
+        identity = self._manifest.identity_of(self._positions[scenario])
+        of_place = zlib.crc32(json.dumps([identity, name], sort_keys=True).encode())
+        return zlib.crc32(values.tobytes(), of_place)
 
     def load(self, scenario: int, block: int) -> HostArray | None:
         """The block's first replications, as many as were saved."""
@@ -40,7 +68,7 @@ class Checkpoints:
         try:
             with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
                 values: HostArray = saved["values"]
-                if saved["checksum"] == _checksum(self._design, path.name, values):
+                if saved["checksum"] == self._checksum(scenario, path.name, values):
                     return values
         except (
             ValueError,
@@ -59,35 +87,13 @@ class Checkpoints:
 
     def save(self, scenario: int, block: int, values: HostArray) -> None:
         path = self._path(scenario, block)
+        self.claim()
         with atomic(path) as temporary:
-            np.savez(temporary, values=values, checksum=_checksum(self._design, path.name, values))
-
-
-def _compare(manifest: Path, design: dict[str, Any]) -> None:
-    try:
-        stored = json.loads(manifest.read_text(encoding="utf-8"))
-        version = stored["format"]
-        theirs = dict(stored["design"]) if version == FORMAT else {}
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(
-            f"{manifest} is damaged. Nothing was changed. Restore it, or use a new folder."
-        ) from error
-    if version != FORMAT:
-        raise ValueError(
-            f"{manifest} has format version {version!r} and this simgpu reads {FORMAT}. "
-            "Upgrade simgpu."
-        )
-    for key, ours in design.items():
-        if theirs.get(key) != ours:
-            raise ValueError(
-                f"{manifest.parent} holds a study with a different design: {key} was "
-                f"{theirs.get(key)} and is now {ours}. Nothing was changed. "
-                "Use a new folder, or restore the design."
-            )
+            np.savez(temporary, values=values, checksum=self._checksum(scenario, path.name, values))
 
 
 @contextmanager
-def opened(output: PathLike, design: dict[str, Any]) -> Iterator[Checkpoints]:
+def opened(output: PathLike, ours: Manifest) -> Iterator[Checkpoints]:
     """Lock the folder, and make sure that what it holds is this study."""
     folder = Path(output)
     folder.mkdir(parents=True, exist_ok=True)
@@ -100,18 +106,10 @@ def opened(output: PathLike, design: dict[str, Any]) -> Iterator[Checkpoints]:
             "Wait for it, or use another folder."
         ) from None
     try:
-        if (manifest := folder / MANIFEST).exists():
-            _compare(manifest, design)
-        elif any(folder.glob("blocks/*.npz")):
-            raise ValueError(
-                f"{folder} has checkpoints but no {MANIFEST}. Restore it, or use a new folder."
-            )
-        else:
-            with atomic(manifest) as temporary:
-                text = json.dumps({"format": FORMAT, "design": design}, indent=2)
-                temporary.write_text(text + "\n", encoding="utf-8")
-        for leftover in (*folder.glob("blocks/.partial-*"), *folder.glob(f".partial-*-{MANIFEST}")):
-            leftover.unlink()
-        yield Checkpoints(folder, design)
+        store = Checkpoints(folder, ours)
+        for pattern in ("blocks/.partial-*", f".partial-*-{_manifest.FILE}"):
+            for leftover in folder.glob(pattern):
+                leftover.unlink()
+        yield store
     finally:
         lock.release()

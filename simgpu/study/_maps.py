@@ -3,32 +3,15 @@
 import itertools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from simgpu._backend import Array, Backend, HostArray
-from simgpu._backend.random import Draws
-from simgpu._method.neighbours import Neighbourhood
+from simgpu._backend import Array, HostArray
 from simgpu._util import checks
-from simgpu.neuro import _single_map
+from simgpu.study._draws import Draws
 from simgpu.study._protocol import Sample
 from simgpu.study._scenarios import BuiltIn, finite
-
-_FACES = np.vstack([np.eye(3, dtype=int), -np.eye(3, dtype=int)])
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class MapSample(Sample):
-    """A sample that also has its signed statistic."""
-
-    z: Array
-    hood: Neighbourhood
-    two_sided: bool
-
-    def threshold(self, alpha: float, be: Backend) -> _single_map.VoxelFit:
-        prior = _single_map.neighbour_prior(self.z, self.hood, "mean", be)
-        return _single_map.signed_rule(self.z, prior, alpha, self.two_sided, be)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,7 +29,7 @@ class Balls(BuiltIn):
     mean: float = 2.5
     both_signs: bool = False
     fwhm: float = 0.0
-    tail: str = "two"
+    tail: Literal["two", "positive"] = "two"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -89,13 +72,12 @@ class Balls(BuiltIn):
         return xp.reshape(noise, (-1, self.m))
 
     def generate(self, draws: Draws) -> Sample:
-        be, xp, two = draws._be, draws.xp, self.tail == "two"
-        hood = Neighbourhood(np.ones((self.size,) * 3, bool), _FACES, be)
+        xp, grid, two_sided = draws.xp, (self.size,) * 3, self.tail == "two"
         truth = draws.asarray(self._truth())
         z = self._noise(draws) + truth
-        p2 = 2 * be.ndtr(-xp.abs(z)) if two else be.ndtr(-z)
-        signal = truth != 0 if two else truth > 0
-        near = signal | (hood.total(xp.astype(signal, xp.int16)) > 0)
-        return MapSample(
-            hood.summarise(p2, "mean")[0], p2, signal, near=near, z=z, hood=hood, two_sided=two
-        )
+        p2 = 2 * draws.normal_cdf(-xp.abs(z)) if two_sided else draws.normal_cdf(-z)
+        signal = truth != 0 if two_sided else truth > 0
+        near = signal | (draws.neighbour_mean(xp.astype(signal, xp.float64), grid) > 0)
+        volume = xp.reshape(z, (-1, *grid))
+        p1 = draws.neighbour_mean(p2, grid)
+        return Sample(p1, p2, signal, near=near, volume=volume, tail=self.tail)

@@ -5,6 +5,8 @@ from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simgpu._api import options
 from simgpu._backend import Array
 from simgpu._engines import ArrayEngine
@@ -16,10 +18,17 @@ from simgpu._method.scales import pair_up, to_p
 from simgpu._method.stages import Cloud
 from simgpu._util import checks
 from simgpu.baselines import _definitions
-from simgpu.study._maps import MapSample
-from simgpu.study._protocol import Sample, name_of, plain
+from simgpu.neuro import _pooling, _single_map
+from simgpu.neuro._geometry import Grid, Reach
+from simgpu.study._names import name_of, plain
+from simgpu.study._protocol import Sample
 
 NAMES = (*METHODS, "covariate", *_definitions.STEP_UP_NAMES, "mean_filter", "map")
+
+
+#: How many times each method has been corrected, counting from 1. Checkpoints store these, so that
+#: numbers from before a correction are never mixed with those from after it.
+REVISIONS = {"guarded": 2, "covariate": 1, "map": 2}
 
 
 @dataclass(frozen=True)
@@ -35,7 +44,7 @@ class Sim:
     name: str | None = None
 
     def __post_init__(self) -> None:
-        self._settings(0.05)
+        settings_of(self, 0.05)
         angles = options.angles(self.thetas)
         options.lambda_grid(self.lambdas)
         object.__setattr__(
@@ -43,8 +52,9 @@ class Sim:
         )
         object.__setattr__(self, "lambdas", plain(self.lambdas))
 
-    def _settings(self, alpha: float) -> Settings:
-        return options.settings(self.method, alpha, self.alpha_prime, self.c)
+
+def settings_of(sim: Sim, alpha: float) -> Settings:
+    return options.settings(sim.method, alpha, sim.alpha_prime, sim.c)
 
 
 Procedure = str | Sim | Callable[[Array, Array, float], Any]
@@ -61,6 +71,13 @@ def as_sim(procedure: Procedure) -> Sim | None:
     if isinstance(procedure, str) and procedure in METHODS:
         return Sim(procedure)
     return procedure if isinstance(procedure, Sim) else None
+
+
+def method_of(procedure: Procedure) -> str | None:
+    """The built-in method that a procedure runs, or None for a user's function."""
+    if isinstance(procedure, Sim):
+        return procedure.method
+    return procedure if isinstance(procedure, str) else None
 
 
 class Outcome(NamedTuple):
@@ -102,7 +119,7 @@ class Batch:
     ) -> Iterator[Outcome]:
         """For procedures with the same grids, so that one scan serves them at every level."""
         grids = options.grids(sims[0].thetas, sims[0].lambdas, self._be)
-        requests = [sim._settings(alpha) for sim in sims for alpha in alphas]
+        requests = [settings_of(sim, alpha) for sim in sims for alpha in alphas]
         for fit, _ in decide(cloud, grids, requests):
             yield Outcome(fit.rejected, fit.theta, fit.pi0)
 
@@ -115,8 +132,44 @@ class Batch:
                 f"The procedure {name_of(procedure)} must return booleans in the shape of p2, "
                 "(replications, m), or a result whose .rejected is such an array."
             )
-        extras = (getattr(answer, name, None) for name in ("theta", "pi0"))
-        return Outcome(rejected, *(None if x is None else xp.reshape(x, (-1, 1)) for x in extras))
+        return Outcome(
+            rejected=rejected,
+            theta=self._figure_of(answer, "theta", procedure),
+            pi0=self._figure_of(answer, "pi0", procedure),
+        )
+
+    def _figure_of(self, answer: Any, name: str, procedure: Procedure) -> Array | None:
+        """(replications, 1), from one number for all or one for each."""
+        value, rows = getattr(answer, name, None), self.p2.shape[0]
+        if value is None:
+            return None
+        try:
+            return self._be.xp.broadcast_to(
+                self._be.xp.reshape(self._be.asarray(value), (-1, 1)), (rows, 1)
+            )
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"The procedure {name_of(procedure)} returned a .{name} that is neither one number "
+                f"nor one for each of the {rows} replications; mend it or leave it out."
+            ) from None
+
+    def _maps(self, alphas: Sequence[float]) -> Iterator[Outcome]:
+        be, sample = self._be, self._sample
+        if sample.volume is None or sample.volume.ndim != 4:
+            raise ValueError(
+                'The procedure "map" needs a Sample with a 3-D volume, as Balls makes.'
+            )
+        grid = Grid.of_array(tuple(sample.volume.shape[1:]))
+        everywhere = np.ones(grid.size, bool)
+        z = be.xp.reshape(be.asarray(sample.volume), self.p2.shape)
+        neighbourhood = grid.neighbourhood(everywhere, Reach(), be)
+        regions = _pooling.regions_of(grid, everywhere, be)
+        pooling = _pooling.with_neighbours(
+            z, neighbourhood, "mean", sample.tail != "two", regions, be
+        )
+        for alpha in alphas:
+            fit = _single_map.signed_rule(z, pooling, alpha, sample.tail == "two", be)
+            yield Outcome(rejected=fit.rejected, theta=fit.theta)
 
     def _other(self, procedure: Procedure, alphas: Sequence[float]) -> Iterator[Outcome]:
         be, sample = self._be, self._sample
@@ -133,11 +186,11 @@ class Batch:
             qvalues = fit_covariates(self.p2, [binned], self._engine.smoothed_em, be).qvalues
             yield from (Outcome(qvalues <= alpha) for alpha in alphas)
         elif procedure == "map":
-            assert isinstance(sample, MapSample)
-            fits = (sample.threshold(alpha, be) for alpha in alphas)
-            yield from (Outcome(fit.rejected, fit.theta) for fit in fits)
+            yield from self._maps(alphas)
         else:
-            rule = _definitions.step_up_rule(str(procedure), self.p1, self.p2, be)
+            name = str(procedure)
+            p1 = self.p1 if name in _definitions.NEED_P1 else None
+            rule = _definitions.step_up_rule(name, p1, self.p2, be)
             pi0 = rule.pi0 if procedure == "storey" else None
             yield from (Outcome(rule.rejected(alpha), pi0=pi0) for alpha in alphas)
 

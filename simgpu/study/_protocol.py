@@ -1,14 +1,11 @@
-"""What a scenario is, and how scenarios and procedures are named."""
+"""What a scenario is, and what it makes."""
 
-import dataclasses
-import functools
-import numbers
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, Protocol
+from typing import Literal, Protocol
 
 from simgpu._backend import Array
-from simgpu._backend.random import Draws
 from simgpu._method.scales import Scale
+from simgpu.study._draws import Draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +22,8 @@ class Sample:
     _: KW_ONLY
     scale: Scale = "p"
     near: Array | None = None
+    volume: Array | None = None
+    tail: Literal["two", "positive"] = "two"
 
 
 class Scenario(Protocol):
@@ -35,39 +34,3 @@ class Scenario(Protocol):
 
     def generate(self, draws: Draws) -> Sample:
         """One replication for each row of `draws`, using no other source of randomness."""
-
-
-def plain(value: Any) -> Any:
-    """Numbers and nested lists in one spelling, so that [2, 2.0] and (2.0, 2) are one design."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, list | tuple):
-        return tuple(map(plain, value))
-    if isinstance(value, numbers.Real) and not isinstance(value, bool):
-        return int(float(value)) if float(value).is_integer() else float(value)
-    return value
-
-
-def description(item: Any) -> str:
-    """The class or function, with the fields that are not at their defaults.
-
-    Checkpoints store this, and it seeds a scenario's stream: it must not change between releases.
-    """
-    if isinstance(item, functools.partial):
-        kind, given = description(item.func), item.keywords
-    elif dataclasses.is_dataclass(item) and not isinstance(item, type):
-        values = {
-            f.name: (plain(getattr(item, f.name)), plain(f.default))
-            for f in dataclasses.fields(item)
-        }
-        kind = type(item).__name__
-        given = {
-            k: value for k, (value, default) in values.items() if value != default and k != "name"
-        }
-    else:
-        return item if isinstance(item, str) else getattr(item, "__name__", type(item).__name__)
-    spelt = [f"{k}={description(v) if callable(v) else repr(plain(v))}" for k, v in given.items()]
-    return f"{kind}({', '.join(spelt)})"
-
-
-def name_of(item: Any) -> str:
-    return str(getattr(item, "name", None) or description(item))

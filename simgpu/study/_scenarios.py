@@ -1,4 +1,7 @@
-"""The paper's Examples 1 to 4, and a scenario shaped like a real table."""
+"""The paper's Examples 1 to 4, and a scenario shaped like a real table.
+
+Their data are made with the public methods of `Draws` alone, as a user's would be.
+"""
 
 import math
 from dataclasses import dataclass, fields
@@ -9,12 +12,10 @@ import numpy as np
 from simgpu._api.conversion import host_numbers
 from simgpu._api.inputs import MAX_HYPOTHESES
 from simgpu._backend import Array, HostArray
-from simgpu._backend.random import Draws
-from simgpu._method import distributions
-from simgpu._method.neighbours import along_sequence
-from simgpu._method.ranks import rank_pvalues
 from simgpu._util import checks
-from simgpu.study._protocol import Sample, plain
+from simgpu.study._draws import Draws
+from simgpu.study._names import plain
+from simgpu.study._protocol import Sample
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,7 +40,7 @@ class _Table(BuiltIn):
 
     def _signal(self, pi0: float, draws: Draws) -> Array:
         """The first (1 − π0) · m hypotheses, rounded."""
-        return draws._be.arange(0, self.m) < round((1 - pi0) * self.m)
+        return draws.xp.arange(self.m, device=draws.device) < round((1 - pi0) * self.m)
 
 
 def finite(name: str, values: Any) -> HostArray:
@@ -63,10 +64,9 @@ def _mixture(means: HostArray, weights: Any, n: int, draws: Draws) -> Array:
     xp, table = draws.xp, draws.asarray(means)
     if len(means) == 1:
         return table[None, ...]
-    kind = draws._be.count(
-        draws.uniform(n)[..., None] >= draws.asarray(_shares(weights, len(means)))
-    )
-    return xp.stack([draws._be.lookup(table[:, i], kind) for i in range(means.shape[1])], axis=-1)
+    boundaries = draws.asarray(_shares(weights, len(means)))
+    kind = xp.count_nonzero(draws.uniform(n)[..., None] >= boundaries, axis=-1)
+    return xp.reshape(xp.take(table, xp.reshape(kind, (-1,)), axis=0), (draws.rows, n, -1))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,8 +92,10 @@ class Example1(_Table):
             raise ValueError(f"mu={self.mu!r} must be a pair (prior, primary), or a list of pairs.")
         _shares(self.weights, mu.size // 2)
         checks.correlation("rho", self.rho)
-        checks.correlation("rho_signal", self.rho_signal or 0.0)
-        checks.positive("contamination", self.contamination or 1.0)
+        if self.rho_signal is not None:
+            checks.correlation("rho_signal", self.rho_signal)
+        if self.contamination not in (0, None):
+            checks.positive("contamination", self.contamination)
 
     def _statistics(self, draws: Draws, df: float | None) -> tuple[Array, Array, Array]:
         xp, signal = draws.xp, self._signal(self.pi0, draws)
@@ -128,9 +130,8 @@ class Example2(Example1):
         checks.positive("df", self.df)
 
     def generate(self, draws: Draws) -> Sample:
-        *t, signal = self._statistics(draws, float(self.df))
-        z1, z2 = (distributions.t_to_z(x, float(self.df), draws._be) for x in t)
-        return Sample(z1, z2, signal, scale="z")
+        t1, t2, signal = self._statistics(draws, float(self.df))
+        return Sample(draws.t_to_z(t1, self.df), draws.t_to_z(t2, self.df), signal, scale="z")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,11 +149,10 @@ class Example3(_Table):
         _shares(self.weights, finite("mu", self.mu).size)
 
     def generate(self, draws: Draws) -> Sample:
-        be = draws._be
         signal = draws.asarray(np.isin(np.arange(self.m) * 10 // self.m, (1, 5, 8))) > 0
         mu = _mixture(np.reshape(self.mu, (-1, 1)), self.weights, self.m, draws)[..., 0]
-        p2 = be.ndtr(-draws.normal(self.m) - draws.xp.where(signal, mu, 0.0))
-        return Sample(along_sequence(p2, 1, "mean", be), p2, signal)
+        p2 = draws.normal_cdf(-draws.normal(self.m) - draws.xp.where(signal, mu, 0.0))
+        return Sample(draws.neighbour_mean(p2), p2, signal)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,16 +169,14 @@ class Example4(_Table):
         checks.whole_number("n", self.n, 2)
 
     def generate(self, draws: Draws) -> Sample:
-        be, df, signal = draws._be, 2.0 * self.n - 2, self._signal(self.pi0, draws)
+        df, signal = 2.0 * self.n - 2, self._signal(self.pi0, draws)
         # Both tests depend on the samples only through these two statistics.
         shift = self.effect * draws.xp.astype(signal, draws.xp.float64)
         difference = draws.normal(self.m) * math.sqrt(2 / self.n) + shift
-        t, overall = distributions.two_sample(
-            difference, draws.chisquare(df, self.m), self.n, self.n, be
-        )
-        return Sample(
-            be.special("chdtrc", df + 1, overall), distributions.t_two_sided(t, df, be), signal
-        )
+        within, size = draws.chisquare(df, self.m), self.n / 2
+        t = difference * draws.xp.sqrt(size / (within / df))
+        overall = within + size * difference**2
+        return Sample(draws.chisquare_sf(overall, df + 1), draws.t_pvalues(t, df), signal)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -199,8 +197,8 @@ class RankedTable(_Table):
         finite("prior", checks.number("prior", self.prior))
 
     def generate(self, draws: Draws) -> Sample:
-        be, xp, signal = draws._be, draws.xp, self._signal(self.pi0, draws)
+        xp, signal = draws.xp, self._signal(self.pi0, draws)
         effect = xp.where(signal, draws.chisquare(3.0, self.m) * (self.effect / 3), 0.0)
         covariate = draws.normal(self.m) + self.prior / 2 * xp.minimum(effect, 3.0)
-        p2 = 2 * be.ndtr(-xp.abs(draws.normal(self.m) + effect))
-        return Sample(rank_pvalues(-covariate, be), p2, signal)
+        p2 = 2 * draws.normal_cdf(-xp.abs(draws.normal(self.m) + effect))
+        return Sample(draws.rank_pvalues(-covariate), p2, signal)

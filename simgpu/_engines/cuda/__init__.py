@@ -9,7 +9,7 @@ import threading
 import numpy as np
 
 from simgpu._backend import NUMPY, Array, Backend
-from simgpu._backend.random import CounterDraws, key_of
+from simgpu._backend.random import CounterDeviates, key_of
 from simgpu._engines.array import ArrayEngine
 from simgpu._engines.cuda.engine import CudaEngine
 from simgpu._engines.cuda.rows import KernelBackend
@@ -52,10 +52,12 @@ def _answers(engine: ArrayEngine) -> list[Array]:
     found.append(
         engine.smoothed_em(counts, probabilities, model.start_weights(1, 2, be), smoothers)
     )
-    draws = (
-        CounterDraws(be, key_of(0, ""), range(2)) if be is NUMPY else engine.draws(0, "", range(2))
+    deviates = (
+        CounterDeviates(be, key_of(0, ""), range(2))
+        if be is NUMPY
+        else engine.deviates(0, "", range(2))
     )
-    return [*found, draws.chisquare(1.5, 9), draws.normal(9), draws.uniform(9)]
+    return [*found, deviates.chisquare(1.5, 9), deviates.normal(9), deviates.uniform(9)]
 
 
 def _failure_of(engine: CudaEngine) -> str | None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from simgpu._backend import Array
-from simgpu._backend.random import CounterDraws, Draws, key_of, uniforms_for_chisquare
+from simgpu._backend.random import CounterDeviates, Deviates, key_of, uniforms_for_chisquare
 from simgpu._engines.array import ArrayEngine
 from simgpu._engines.cuda import launch as kernels
 from simgpu._engines.cuda.cloud import CudaCloud
@@ -13,7 +13,7 @@ from simgpu._method.scales import Pairs
 from simgpu._method.stages import Cloud
 
 
-class KernelDraws(CounterDraws):
+class KernelDeviates(CounterDeviates):
     def __init__(self, be: KernelBackend, key: int, replications: range) -> None:
         super().__init__(be, key, replications)
         self._kernels = be
@@ -55,5 +55,5 @@ class CudaEngine(ArrayEngine):
         launch(self.be, "smoothed_em", rows * candidates, *arguments)
         return fitted
 
-    def draws(self, seed: int, stream: str, replications: range) -> Draws:
-        return KernelDraws(self.be, key_of(seed, stream), replications)
+    def deviates(self, seed: int, stream: str, replications: range) -> Deviates:
+        return KernelDeviates(self.be, key_of(seed, stream), replications)

@@ -1,0 +1,205 @@
+"""Fit a table's groups, many at a time: those of like size are padded into one batch."""
+
+import math
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from simgpu._api import diagnostics
+from simgpu._api.covariate import covariate_fdr, made_from_test_message
+from simgpu._api.covariate_result import answer_of
+from simgpu._api.diagnostics import Doubt
+from simgpu._api.sim import sim_fdr
+from simgpu._api.sim_result import fit_of
+from simgpu._backend import NUMPY, HostArray
+from simgpu._method.covariate import bins, dependence
+from simgpu._method.scales import mark_missing
+from simgpu._method.step_up import LinearStepUp
+from simgpu._tables.columns import Columns, Evidence
+from simgpu._tables.request import Request
+from simgpu._util.errors import silenced
+from simgpu.priors import prior_from_covariate
+
+# A batch holds groups whose sizes are within this factor.
+_PADDING = 1.5
+
+
+class Fitted(NamedTuple):
+    """On the host."""
+
+    #: For each row of the table, or (groups, rows) for a batch.
+    pvalues: HostArray
+    qvalues: HostArray
+    rejected: HostArray
+    #: By name, a value for each group: n_tested, n_rejected, n_bh, theta, pi0, threshold and rule.
+    figures: dict[str, HostArray]
+    doubts: dict[str, Doubt]
+    #: The result of `sim_fdr` or `covariate_fdr`, if there is just one.
+    result: Any = None
+
+
+def _judged_alone(
+    p: HostArray, qvalues: HostArray, rule: HostArray, alpha: float, **more: Any
+) -> Fitted:
+    """For a rule that leaves each p-value as it is."""
+    rejected, storey = qvalues <= alpha, LinearStepUp(p, NUMPY, adaptive=True)
+    figures = {
+        "theta": np.full(len(p), math.pi / 2),
+        "pi0": storey.pi0[:, 0],
+        "threshold": np.max(p, axis=1, where=rejected, initial=0.0),
+        "rule": rule,
+    }
+    return Fitted(pvalues=p, qvalues=qvalues, rejected=rejected, figures=figures, **more)
+
+
+def _by_bh(p: HostArray, n_tests: int | None, alpha: float, doubts: dict[str, Doubt]) -> Fitted:
+    rule = LinearStepUp(p, NUMPY, n_tests=n_tests)
+    qvalues = rule.qvalues(rule.rejected(alpha), alpha)
+    return _judged_alone(p, qvalues, np.full(len(p), "bh"), alpha, doubts=doubts)
+
+
+def _by_covariates(p: HostArray, columns: Columns, request: Request) -> Fitted:
+    covariates = columns.covariates
+    if columns.preliminary is not None:
+        covariates = {str(request.p1): columns.preliminary.values}
+    result = covariate_fdr(
+        p, covariates, request.alpha, axis=-1, backend=request.backend
+    ).to_numpy()
+    doubts = answer_of(result).doubts
+    uses_bh = (
+        doubts["made_from_test"].rows if "made_from_test" in doubts else np.zeros(len(p), bool)
+    )
+    rule = np.where(uses_bh, "bh", "covariate")
+    return _judged_alone(p, result.qvalues, rule, request.alpha, doubts=doubts, result=result)
+
+
+def _ranked(p: HostArray, columns: Columns, request: Request) -> tuple[Evidence, dict[str, Doubt]]:
+    """A covariate as a prior. Under the guarded method, one made from the test is no prior."""
+    ((name, values),) = columns.covariates.items()
+    if values.dtype == object:
+        raise ValueError(f"{name!r} holds labels, which cannot be ranked; leave --method out.")
+    # Untested rows are often the least promising, and ranking them would skew the rest's null.
+    values = np.where(np.isnan(p), math.nan, values)
+    prior = prior_from_covariate(values, request.promising != "small", axis=-1)
+    ranges = dependence.ranges_of(mark_missing(p, NUMPY)[0], NUMPY)
+    is_made = dependence.made_from_the_test(
+        bins.bin_numbers(values, ~np.isnan(p), NUMPY), ranges, NUMPY
+    )
+    message = made_from_test_message([name], is_used=request.method != "guarded")
+    doubts = diagnostics.raised({"made_from_test": is_made}, {"made_from_test": message})
+    return Evidence(prior, "p"), doubts
+
+
+def _by_sim(p: HostArray, columns: Columns, request: Request) -> Fitted:
+    first, second = columns.preliminary, columns.primary
+    doubts: dict[str, Doubt] = {}
+    if first is None:
+        first, doubts = _ranked(p, columns, request)
+    if (first.scale, second.scale) != ("p", "p"):
+        first, second = (
+            Evidence(x._replace(values=x.values.ravel()).as_z().reshape(p.shape), "z")
+            for x in (first, second)
+        )
+    result = sim_fdr(
+        first.values, second.values, request.alpha,
+        method=request.method, scale=second.scale, axis=-1, backend=request.backend,
+    )  # fmt: skip
+    with ThreadPoolExecutor(1) as pool:
+        pvalues = pool.submit(lambda: result.pvalues)
+        _ = result.qvalues, pvalues.result()
+    result = result.to_numpy()
+    fit = fit_of(result)
+    figures = {name: getattr(result, name) for name in ("theta", "pi0", "threshold", "rule")}
+    fitted = Fitted(
+        fit.pvalues, fit.qvalues, fit.decision.rejected, figures, doubts | fit.doubts, result
+    )
+    if not doubts or request.method != "guarded":
+        return fitted
+    is_made, by_bh = doubts["made_from_test"].rows, _by_bh(p, None, request.alpha, doubts)
+    return Fitted(
+        pvalues=np.where(is_made[:, None], by_bh.pvalues, fitted.pvalues),
+        qvalues=np.where(is_made[:, None], by_bh.qvalues, fitted.qvalues),
+        rejected=np.where(is_made[:, None], by_bh.rejected, fitted.rejected),
+        figures={name: np.where(is_made, by_bh.figures[name], x) for name, x in figures.items()},
+        doubts=doubts if is_made.all() else fitted.doubts,
+    )
+
+
+def _fit_batch(columns: Columns, request: Request) -> Fitted:
+    """Columns are (groups, rows), padded with missing values."""
+    p = columns.primary.as_p()
+    n_tested = np.count_nonzero(~np.isnan(p), axis=1)
+    if request.n_tests is not None and request.n_tests < n_tested.max():
+        raise ValueError(
+            f"--n-tests {request.n_tests:,} is fewer than the {n_tested.max():,} rows tested here. "
+            "Give the number of tests in the whole list, these included."
+        )
+    with silenced(), ThreadPoolExecutor(1) as pool:
+        bh = LinearStepUp(p, NUMPY, n_tests=request.n_tests)
+        by_bh = pool.submit(bh.rejected, request.alpha)
+        if request.n_tests is not None:
+            fitted = _by_bh(p, request.n_tests, request.alpha, {})
+        else:
+            fitted = (_by_covariates if request.method == "covariate" else _by_sim)(
+                p, columns, request
+            )
+    counts = {
+        "n_tested": n_tested,
+        "n_rejected": fitted.rejected.sum(axis=1),
+        "n_bh": by_bh.result().sum(axis=1),
+    }
+    return fitted._replace(figures=counts | fitted.figures)
+
+
+def _reshaped(columns: Columns, reshape: Callable[[HostArray], HostArray]) -> Columns:
+    prior = columns.preliminary
+    return Columns(
+        primary=columns.primary._replace(values=reshape(columns.primary.values)),
+        preliminary=None if prior is None else prior._replace(values=reshape(prior.values)),
+        covariates={name: reshape(values) for name, values in columns.covariates.items()},
+    )
+
+
+def _batches(numbers: HostArray) -> Iterator[tuple[HostArray, HostArray]]:
+    """Some groups, and (groups, places) the table's row in each place, or −1."""
+    order, sizes = np.argsort(numbers, kind="stable"), np.bincount(numbers)
+    starts, classes = (
+        np.cumsum(sizes) - sizes,
+        np.ceil(np.log(np.maximum(sizes, 32)) / math.log(_PADDING)),
+    )
+    for size_class in np.unique(classes):
+        groups = np.flatnonzero(classes == size_class)
+        places = np.arange(sizes[groups].max())
+        in_order = np.minimum(starts[groups, None] + places, len(order) - 1)
+        yield groups, np.where(places < sizes[groups, None], order[in_order], -1)
+
+
+def fit_groups(columns: Columns, numbers: HostArray | None, request: Request) -> Fitted:
+    """``numbers`` gives each row's group; None makes the table one group."""
+    if numbers is None:
+        fitted = _fit_batch(_reshaped(columns, lambda x: x[None, :]), request)
+        return fitted._replace(
+            pvalues=fitted.pvalues[0], qvalues=fitted.qvalues[0], rejected=fitted.rejected[0]
+        )
+    n_groups = numbers.max() + 1
+    padded = _reshaped(
+        columns, lambda x: np.append(x, np.array([None if x.dtype == object else math.nan]))
+    )
+    whole = Fitted(
+        np.empty(len(numbers)), np.empty(len(numbers)), np.empty(len(numbers), bool), {}, {}
+    )
+    for groups, rows in _batches(numbers):
+        batch = _fit_batch(_reshaped(padded, itemgetter(rows)), request)
+        for name in ("pvalues", "qvalues", "rejected"):
+            getattr(whole, name)[rows[rows >= 0]] = getattr(batch, name)[rows >= 0]
+        for name, values in batch.figures.items():
+            dtype = object if name == "rule" else values.dtype
+            whole.figures.setdefault(name, np.empty(n_groups, dtype))[groups] = values
+        for name, doubt in batch.doubts.items():
+            whole.doubts.setdefault(name, Doubt(doubt.message, np.zeros(n_groups, bool))).rows[
+                groups
+            ] = doubt.rows
+    return whole

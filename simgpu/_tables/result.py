@@ -1,0 +1,146 @@
+"""What `analyse_table` returns."""
+
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import polars as pl
+
+from simgpu import __version__
+from simgpu._api.result import report_of
+from simgpu._api.summary import Report
+from simgpu._backend import HostArray, resolve
+from simgpu._tables.fitting import Fitted
+from simgpu._tables.request import Request
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# The summary in words lists this many groups; `groups` and `to_dict` have them all.
+_GROUPS_SHOWN = 50
+ADDED = ("sim_pvalue", "qvalue", "rejected")
+_COUNTS = ("n_tested", "n_rejected", "n_bh")
+
+
+class Analysis(NamedTuple):
+    request: Request
+    fitted: Fitted
+    #: A row for each group, or None without ``by``.
+    labels: pl.DataFrame | None
+    diagnostics: dict[str, str]
+    notes: list[str]
+
+    @property
+    def added(self) -> dict[str, HostArray]:
+        """The new columns."""
+        fitted = self.fitted
+        return dict(zip(ADDED, (fitted.pvalues, fitted.qvalues, fitted.rejected), strict=True))
+
+    def total(self, name: str) -> int:
+        return int(self.fitted.figures[name].sum())
+
+    def groups(self) -> list[dict[str, Any]]:
+        figures = {name: values.tolist() for name, values in self.fitted.figures.items()}
+        return [
+            {
+                "group": labels,
+                **{name: values[i] for name, values in figures.items()},
+                "diagnostics": [
+                    name for name, doubt in self.fitted.doubts.items() if doubt.rows[i]
+                ],
+            }
+            for i, labels in enumerate([{}] if self.labels is None else self.labels.to_dicts())
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        groups = self.groups()
+        overall = {
+            name: groups[0][name] if len(groups) == 1 else None for name in self.fitted.figures
+        }
+        return {
+            "simgpu": __version__,
+            "alpha": self.request.alpha,
+            "method": self.request.method,
+            "backend": resolve(self.request.backend).name,
+            "rows": len(self.fitted.rejected),
+            **overall,
+            **{name: self.total(name) for name in _COUNTS},
+            "diagnostics": dict(self.diagnostics),
+            "notes": list(self.notes),
+            **({} if self.labels is None else {"groups": groups}),
+        }
+
+    def _report(self) -> Report:
+        request, groups = self.request, self.groups()
+        if self.fitted.result is not None:
+            return report_of(self.fitted.result)._replace(doubts=self.diagnostics.values())
+        figures = {"hypotheses": f"{self.total('n_tested'):,}"}
+        if self.labels is None:
+            title = f"Benjamini-Hochberg at FDR {request.alpha:g}"
+            return Report(title=title, figures=figures, doubts=self.diagnostics.values())
+        for group in groups[:_GROUPS_SHOWN]:
+            name = ", ".join("(missing)" if x is None else x for x in group["group"].values())
+            doubts = f" [{', '.join(group['diagnostics'])}]" if group["diagnostics"] else ""
+            figures[f"{name}: "] = (
+                f"{group['n_rejected']:,} of {group['n_tested']:,} (BH: "
+                f"{group['n_bh']:,}), rule {group['rule']}{doubts}"
+            )
+        if len(groups) > _GROUPS_SHOWN:
+            figures["and "] = f"{len(groups) - _GROUPS_SHOWN:,} more groups, which --json lists"
+        title = (
+            f"{len(groups):,} groups by {', '.join(self.labels.columns)}, each at FDR "
+            f"{request.alpha:g} ({request.method} method)"
+        )
+        return Report(title=title, figures=figures, doubts=self.diagnostics.values())
+
+    def summary(self) -> str:
+        counts = (
+            f"{self.total('n_rejected'):,} discoveries; BH on {self.request.p2} alone "
+            f"finds {self.total('n_bh'):,}."
+        )
+        return "\n".join([self._report().as_text(), counts, *self.notes])
+
+
+class TableResult:
+    """The answer of `analyse_table`. Not for constructing directly."""
+
+    def __init__(self, analysis: Analysis, index: Any) -> None:
+        self._analysis, self._index = analysis, index
+
+    @property
+    def n_rejected(self) -> int:
+        """The number of discoveries, over all groups."""
+        return self._analysis.total("n_rejected")
+
+    @property
+    def diagnostics(self) -> dict[str, str]:
+        """The reasons to doubt the answer, by name; empty when there is none."""
+        return dict(self._analysis.diagnostics)
+
+    @property
+    def groups(self) -> "pd.DataFrame":
+        """The counts, the rule and the diagnostics' names for each group, indexed by its labels."""
+        import pandas as pd
+
+        rows, labels = self._analysis.groups(), self._analysis.labels
+        index = (
+            None
+            if labels is None
+            else pd.DataFrame(labels.to_dict(as_series=False)).set_index(labels.columns).index
+        )
+        return pd.DataFrame(rows, index).drop(columns="group")
+
+    def to_frame(self) -> "pd.DataFrame":
+        """Tabulate ``sim_pvalue``, ``qvalue`` and ``rejected`` for every row, in its order."""
+        import pandas as pd
+
+        return pd.DataFrame(self._analysis.added, self._index, copy=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give what ``simgpu table --json`` prints."""
+        return self._analysis.to_dict()
+
+    def summary(self) -> str:
+        """Describe the counts beside BH's, what was assumed, and the diagnostics."""
+        return self._analysis.summary()
+
+    def __repr__(self) -> str:
+        return self.summary()
