@@ -1,8 +1,5 @@
-import contextlib
-import importlib.util
-
-import cupy_standin
 import helpers
+import host_cupy
 import hypothesis
 import matplotlib
 import pytest
@@ -16,33 +13,44 @@ def pytest_addoption(parser):
     parser.addoption(
         "--backend",
         default="numpy",
-        choices=["numpy", "cupy", "jax", "standin"],
-        help="where the statistical tests compute; standin is the CuPy stand-in",
+        choices=["numpy", "cupy", "jax", "hostcupy"],
+        help="where the statistical tests compute; hostcupy is real CuPy in a CPU harness",
     )
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _chosen_backend(request):
-    name = request.config.getoption("--backend")
-    helpers.BACKEND["backend"] = name.replace("standin", "cupy")
-    with cupy_standin.installed() if name == "standin" else contextlib.nullcontext():
-        yield
+def _why_no_harness(config):
+    if config.getoption("--backend") != "hostcupy":
+        return "needs the CPU harness for CuPy: pytest --backend hostcupy -m cupy"
+    return host_cupy.why_unavailable()
+
+
+def pytest_configure(config):
+    helpers.BACKEND["backend"] = config.getoption("--backend").removeprefix("host")
+    if not _why_no_harness(config):
+        host_cupy.install()
+
+
+def pytest_collection_modifyitems(config, items):
+    backend, reason = config.getoption("--backend"), _why_no_harness(config)
+    for item in items:
+        needs_harness = "machine" in item.fixturenames
+        needs_cupy = item.get_closest_marker("cupy") and backend != "cupy"
+        if reason and (needs_harness or needs_cupy or backend == "hostcupy"):
+            item.add_marker(pytest.mark.skip(reason=reason))
 
 
 @pytest.fixture
-def gpu():
-    """The stand-in's machine, with the stand-in installed as cupy."""
-    with cupy_standin.installed() as machine:
-        yield machine
+def machine():
+    """The harness's machine, with the kernels already checked and its counts at zero."""
+    from simgpu import _engines
+    from simgpu._backend import resolve
 
-
-@pytest.fixture
-def real_cupy(request):
-    if request.config.getoption("--backend") == "standin" or not importlib.util.find_spec("cupy"):
-        pytest.skip("needs the real CuPy wheel, which .ci/run installs")
-    import cupy
-
-    return cupy
+    _engines.choose("fused", resolve("cupy"), 0)
+    host_cupy.machine.reset()
+    yield host_cupy.machine
+    divergent = host_cupy.machine.divergent
+    host_cupy.machine.reset()
+    assert divergent == 0
 
 
 @pytest.fixture

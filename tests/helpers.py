@@ -1,9 +1,11 @@
 """Data and comparisons that several test files use."""
 
+import math
 import subprocess
 import sys
 
 import numpy as np
+from hypothesis import strategies as st
 from scipy.special import ndtr
 
 from simgpu import sim_fdr
@@ -19,9 +21,12 @@ BACKEND = {"backend": "numpy"}
 
 
 def fit(*args, **options):
-    """sim_fdr on the chosen backend, with the result on the host. The fused engine is CPU only."""
-    where = {} if options.get("engine") == "fused" else BACKEND
-    return sim_fdr(*args, **options, **where).to_numpy()
+    """sim_fdr on the chosen backend, with the result on the host. JAX has no fused engine."""
+    is_cpu_only = options.get("engine") == "fused" and BACKEND["backend"] == "jax"
+    result = sim_fdr(*args, **options, **({} if is_cpu_only else BACKEND))
+    if BACKEND["backend"] != "numpy":
+        _ = result.counts, result.qvalues  # So that the device computes them, and not the host.
+    return result.to_numpy()
 
 
 def python(*arguments, **options):
@@ -67,3 +72,17 @@ def assert_matches_reference(result, expected):
     np.testing.assert_allclose(host(result.pi0), expected.pi0, rtol=1e-12)
     np.testing.assert_allclose(host(result.qvalues), expected.qvalues, rtol=1e-9, atol=1e-300)
     np.testing.assert_array_equal(host(result.qvalues) <= result.alpha, host(result.rejected))
+
+
+P_VALUES = st.one_of(
+    st.floats(0, 1),
+    st.floats(0, 0.01),
+    st.sampled_from([0.0, 0.5, 1.0, math.nan, 0.02, 0.1, 0.9, 0.25, 0.75, 1e-300]),
+    st.integers(0, 20).map(lambda k: k / 20),
+)
+PAIRS = st.one_of(
+    st.lists(st.tuples(P_VALUES, P_VALUES), min_size=1, max_size=60),
+    st.lists(P_VALUES.map(lambda p: (p, p)), min_size=1, max_size=30),
+    st.lists(P_VALUES.map(lambda p: (1 - p, p)), min_size=1, max_size=30),
+)
+LEVELS = st.sampled_from([0.01, 0.05, 0.1, 0.25, 0.5, 0.6, 0.95])

@@ -112,3 +112,34 @@ def rejections(z, expected_false, alpha):
     k = step_up(z, expected_false, alpha)
     cut = sorted(z)[k - 1] if k else -math.inf
     return [x <= cut for x in z]
+
+
+def floored_estimate(z, n_listed, sigma, added=1):
+    """The guarded rule's estimate with its floor, or with ``added=None`` the floor alone."""
+    ordered, mirror = sorted(z), mirror_estimate(z)
+
+    def estimate(s):
+        if s > -1e-9:
+            return math.inf
+        tail = float(ndtr(s / sigma))
+        floor = max(n_listed - bisect_right(ordered, s), n_listed / 2) * tail / (1 - tail)
+        return max(1, floor, 0 if added is None else mirror(s) - 1 + added)
+
+    return estimate
+
+
+def guarded(p1, p2, alpha, theta, sigma, empty_mirror):
+    """The rule's name and its q-values, given what was learned blind."""
+    tested, z1, z2 = z_pairs(p1, p2)
+    n_listed = sum(not (math.isnan(a) and math.isnan(b)) for a, b in zip(p1, p2, strict=True))
+    z = project(z1, z2, theta)
+    n_bh = step_up(z2, lambda s: len(z) * ndtr(s) / (1 + 1e-12), alpha)
+    n_mirror, n_near, n_floor = (
+        step_up(z, floored_estimate(z, n_listed, sigma, added), alpha) for added in (1, 0, None)
+    )
+    is_tried = n_floor > n_bh + 0.5 / alpha and not empty_mirror
+    if is_tried and n_mirror > n_bh:
+        return "mirror", tested, q_values(z, floored_estimate(z, n_listed, sigma))
+    factor = 4 if is_tried and n_near > n_bh else 1
+    name = "bh" if factor == 1 else "bh_quarter"
+    return name, tested, q_values(z2, lambda s: factor * len(z) * ndtr(s))

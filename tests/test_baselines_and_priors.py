@@ -150,3 +150,13 @@ def test_concordance(df):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("df", [0.5, 1, 3, 20, 500, 1e4])
+def test_t_quantiles_invert_the_tail_probability(df):
+    from simgpu._backend import NUMPY
+    from simgpu._method.distributions import t_size_of
+
+    p = np.concatenate([np.logspace(-70, -0.01, 200), [0.999, 1 - 1e-6]])
+    t = t_size_of(p[None], df, NUMPY)[0] * np.sqrt(df)
+    np.testing.assert_allclose(2 * stats.t.sf(t, df), p, rtol=1e-8)

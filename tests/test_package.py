@@ -1,6 +1,7 @@
 """The package's shape: what imports what, and what happens without the extras."""
 
 import ast
+import re
 import sys
 from pathlib import Path
 
@@ -34,6 +35,35 @@ def test_imports_point_one_way():
                 assert ORDER.index(rest[0]) <= ORDER.index(part), (path, rest)
             assert top not in ("cupy", "cupyx", "jax") or part == "_backend", path
             assert top != "numba" or part == "_engines", path
+
+
+def test_no_module_reads_anothers_private_names():
+    for path in PACKAGE.rglob("*.py"):
+        tree = ast.parse(text := path.read_text(encoding="utf-8"))
+        for node in ast.walk(tree):
+            if (
+                isinstance(node, ast.ImportFrom)
+                and not (PACKAGE.parent / node.module.replace(".", "/")).is_dir()
+            ):
+                assert not [x.name for x in node.names if re.match("_[^_]", x.name)], path
+            if isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+                is_own = (
+                    ast.unparse(node.value) in ("self", "super()")
+                    or f"self.{node.attr}" in text
+                    or f"def {node.attr}(" in text
+                )
+                # Named tuples' methods, and the one place that reaches into Numba.
+                assert is_own or node.attr in ("_replace", "_make", "_fields", "_cache"), (
+                    path,
+                    node.attr,
+                )
+
+
+def test_a_private_module_has_one_underscore_in_its_path():
+    public = {"priors.py", "theory.py"}
+    for path in PACKAGE.rglob("[!_]*.py"):
+        parts = path.relative_to(PACKAGE).parts
+        assert path.name in public or any(part.startswith("_") for part in parts), path
 
 
 def test_help_loads_nothing_heavy():

@@ -7,7 +7,9 @@ import pytest
 import reference
 from helpers import (
     ENGINES,
+    LEVELS,
     METHODS,
+    PAIRS,
     PAPER_METHODS,
     assert_matches_reference,
     assert_same,
@@ -19,21 +21,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
+import simgpu
 from simgpu._backend import NUMPY
 from simgpu._engines.cpu.normal import compiled_p_to_z, p_to_z
-
-P_VALUES = st.one_of(
-    st.floats(0, 1),
-    st.floats(0, 0.01),
-    st.sampled_from([0.0, 0.5, 1.0, math.nan, 0.02, 0.1, 0.9, 0.25, 0.75, 1e-300]),
-    st.integers(0, 20).map(lambda k: k / 20),
-)
-PAIRS = st.one_of(
-    st.lists(st.tuples(P_VALUES, P_VALUES), min_size=1, max_size=60),
-    st.lists(P_VALUES.map(lambda p: (p, p)), min_size=1, max_size=30),
-    st.lists(P_VALUES.map(lambda p: (1 - p, p)), min_size=1, max_size=30),
-)
-LEVELS = st.sampled_from([0.01, 0.05, 0.1, 0.25, 0.5, 0.6, 0.95])
 
 
 @settings(max_examples=600)
@@ -104,7 +94,7 @@ def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
     sorts, original = [], cloud.SortedCloud
     monkeypatch.setattr(cloud, "SortedCloud", lambda *a: sorts.append(a) or original(*a))
     options = {"method": method, "scale": "z", "thetas": 3}
-    assert_same(*(fit(-z, -z, alpha, engine=engine, **options) for engine in ENGINES))
+    assert_same(*(simgpu.sim_fdr(-z, -z, alpha, engine=engine, **options) for engine in ENGINES))
     assert sorts
 
 

@@ -1,6 +1,5 @@
 """Studies: their numbers, their seeds, resuming, clusters and design files."""
 
-import json
 import os
 import shutil
 import signal
@@ -20,6 +19,7 @@ from scipy import stats
 
 import simgpu
 from simgpu import baselines, study
+from simgpu._backend import NUMPY
 from simgpu.study import (
     Example1,
     Example2,
@@ -29,10 +29,11 @@ from simgpu.study import (
     Sim,
     _checkpoints,
     _design,
+    _manifest,
     _runner,
 )
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 SMALL = Example1(m=300)
 
 
@@ -101,7 +102,7 @@ def test_a_seed_fixes_the_numbers(monkeypatch):
     expected = run(*arguments, engine="array")
     same(run(*arguments, engine="array", max_memory=1), expected)
     monkeypatch.setenv("SIMGPU_NUM_THREADS", "3")
-    same(run(*arguments, engine="fused" if BACKEND["backend"] == "numpy" else "array"), expected)
+    same(run(*arguments, engine="array" if BACKEND["backend"] == "jax" else "fused"), expected)
     assert run(scenarios[1], "storey", 7)["power"][0] == expected["power"][16]
     assert run(scenarios[1], "storey", 7, seed=1)["power"][0] != expected["power"][16]
 
@@ -219,14 +220,14 @@ def test_a_folder_is_never_misused(tmp_path):
         refused(f"different design: {next(iter(changes))}", **changes)
     manifest, (first, second) = tmp_path / "study.json", sorted(tmp_path.glob("blocks/*"))
     text, whole = manifest.read_text(), second.read_bytes()
-    with _checkpoints.opened(tmp_path, json.loads(text)["design"]):
+    with _checkpoints.opened(tmp_path, _manifest.read(manifest)):
         refused("Another process")
     for damaged in (b"", whole[:200], whole[:500] + b"\x55" + whole[501:], first.read_bytes()):
         second.write_bytes(damaged)
         refused(f"{second.name} is damaged")
     for content, message in (
         ("{", "damaged"),
-        (text.replace('"format": 1', '"format": 2'), "version 2"),
+        (text.replace('"format": 2', '"format": 3'), "version 3"),
     ):
         manifest.write_text(content)
         refused(message)
@@ -339,10 +340,22 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
         ("m = 10_000", "vary.rho = 0.5", "list of values"),
         ("10_000", '"many"', "many"),
         ("replications", "version = 2\nreplications", "version 2"),
+        ("replications", 'version = "1"\nreplications', "no quotes"),
+        ("replications", f"seed = {'9' * 400}\nreplications", "seed is too large"),
+        ("m = 10_000", "seed = 3", "Move it to the top"),
+        ("m = 10_000", 'rho_signal = ""', "In scenario 1, rho_signal"),
+        ("m = 10_000", "m = 2_000_000_000", "one replication needs about 384.0 GB"),
+        ("6000", "1_000_000_000", "limit is 100,000,000"),
+        (
+            "m = 10_000",
+            "".join(f"vary.{k} = {[0] * 300}\n" for k in ("rho", "pi0", "m")),
+            "27,000,000",
+        ),
         ("= 6000", "6000", "line 2"),
     ],
 )
-def test_bad_design_files(tmp_path, cli, old, new, message):
+def test_bad_design_files(tmp_path, cli, old, new, message, monkeypatch):
+    monkeypatch.setattr(NUMPY, "capacity", lambda: 64e9)
     (design := tmp_path / "design.toml").write_text(DESIGN.replace(old, new))
     status, _, error = cli("study", design, "-o", tmp_path / "out")
     assert (status, error.count("\n"), (tmp_path / "out").exists()) == (2, 1, False)

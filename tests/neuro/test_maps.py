@@ -6,6 +6,7 @@ import json
 import math
 import pickle
 
+import brains
 import nibabel as nib
 import numpy as np
 import pandas as pd
@@ -18,8 +19,8 @@ import simgpu
 from simgpu import neuro, study
 from simgpu._backend import NUMPY
 from simgpu._method.distributions import f_to_z, t_to_z
-from simgpu._method.neighbours import Neighbourhood
-from simgpu.neuro import _grid
+from simgpu._method.neighbours import GraphNeighbourhood, GridNeighbourhood
+from simgpu.neuro import _geometry
 
 AFFINE = np.array([[-2.0, 0, 0, 30], [0, 2, 0.1, -20], [0, 0, 3, -10], [0, 0, 0, 1]])
 I, J, K = np.indices((26, 24, 20))  # noqa: E741
@@ -52,15 +53,18 @@ def test_neighbourhoods(how, neighbours, radius, size):
     rng = np.random.default_rng(0)
     mask = rng.random((5, 6, 7)) < 0.3
     volume = np.where(mask, rng.normal(size=mask.shape), np.nan)
-    steps = _grid.steps(neighbours, radius, np.diag([2, 2, 3.0]))
+    steps = _geometry.steps(neighbours, radius, np.diag([2, 2, 3.0]))
     assert len(steps) == size
     padded = np.pad(volume, 1, constant_values=np.nan)
     expected = [
         pd.Series(padded[tuple((at + 1 + steps).T)]).dropna().agg(how) for at in np.argwhere(mask)
     ]
-    np.testing.assert_allclose(
-        Neighbourhood(mask, steps, NUMPY).summarise(volume[mask][None], how)[0][0], expected
-    )
+    neighbourhoods = [GridNeighbourhood(mask, steps, NUMPY)]
+    if size == 6:
+        edges = _geometry.Grid.of_array(mask.shape).edges(mask.ravel())
+        neighbourhoods.append(GraphNeighbourhood(mask.sum(), edges, NUMPY))
+    for near in neighbourhoods:
+        np.testing.assert_allclose(near.summarise(volume[mask][None], how)[0][0], expected)
 
 
 @pytest.mark.parametrize(("tail", "bh"), [("two", 4081), ("positive", 2913)])
@@ -68,7 +72,7 @@ def test_motor_map(tail, bh):
     path = datasets.load_sample_motor_activation_image()
     result = threshold(path, stat="z", tail=tail)
     assert (result.n_tested, result.n_bh) == (45448, bh)
-    assert result.n_rejected > bh
+    assert result.n_rejected >= bh
     np.testing.assert_array_equal(
         result.q_img.get_fdata() <= 0.05, result.rejected_img.get_fdata() > 0
     )
@@ -288,9 +292,11 @@ def test_refusals(tmp_path):
         (0 * Z, {}, "empty"),
         (Z * (abs(Z) > 2.3), {}, "already thresholded"),
         (Z * (abs(Z) > 2.3), {"mask_img": image(MASK)}, "already thresholded"),
-        (Z * (Z > 0), {}, "already thresholded"),
+        (Z * (Z > 2.3), {"tail": "positive"}, "already thresholded"),
+        (stats.norm.sf(Z) * (Z > 2.3), {"stat": "p"}, "already thresholded"),
+        (stats.norm.sf(Z) * MASK, {}, "only values from 0 to 1"),
         (Z[..., None, None], {}, "5-D"),
-        (Z.reshape(-1, 1, 1), {}, "surface"),
+        (Z, {"mesh": "fsaverage5"}, "takes no mesh"),
         (tmp_path / "huge.nii", {}, "limit is 536,870,912"),
         *((tmp_path / name, {}, "truncated") for name in list(files)[:3]),
     ]:
@@ -329,3 +335,89 @@ def test_command(cli, tmp_path, signal):
         np.testing.assert_allclose(clusters["size_mm3"], 12 * clusters["size"])
     path.replace(inside := tmp_path / "out/q.nii.gz")
     assert "overwritten" in cli("map", inside, "--stat", "z", "-o", tmp_path / "out")[2]
+
+
+@pytest.mark.parametrize("mask", brains.MASKS)
+@pytest.mark.parametrize(
+    "noise",
+    ["white, and FWHM 4 in a fifth", "long-tailed autocorrelation", "t with 10 df, white", "F"],
+)
+def test_noise_that_is_not_even(noise, mask):
+    rng, inside = np.random.default_rng(0), brains.MASKS[mask]
+    truth, draw = brains.SIGNALS["small"] * inside, (brains.NOISES | brains.T_NOISES).get(noise)
+    maps = [
+        draw(rng) + 2.5 * truth if draw else brains.f_as_z(rng, 1.5, 2.5 * truth) for _ in range(80)
+    ]
+    result = neuro.threshold_volume(np.array(maps), inside, tail="two" if draw else "positive")
+    near, *_ = np.array([brains.score(rejected, truth != 0) for rejected in result.rejected]).T
+    assert near.mean() <= 0.05 + 3 * stats.sem(near)
+
+
+def test_with_no_signal_it_finds_something_only_when_bh_does():
+    rng = np.random.default_rng(0)
+    z = np.array([brains.NOISES["FWHM 1.5, and 3 in a fifth"](rng) for _ in range(60)])
+    result = neuro.threshold_volume(z)
+    np.testing.assert_array_equal(result.n_rejected > 0, result.n_bh > 0)
+    assert "finds nothing" in result.reason[np.argmin(result.n_bh)]
+
+
+def test_it_says_why_it_gives_bh():
+    smooth = (
+        brains.NOISES["white, and FWHM 4 in a fifth"](np.random.default_rng(0))
+        + 3 * brains.SIGNALS["large"]
+    )
+    result = threshold(smooth, stat="z")
+    assert (result.n_rejected, "smoothest region" in result.to_dict()["reason"]) == (
+        result.n_bh,
+        True,
+    )
+    assert "too small" in threshold(Z, image(BALL & (K == 10)), stat="z").to_dict()["reason"]
+
+
+def test_a_voxel_that_passes_bonferroni_is_kept():
+    z = Z.copy()
+    z[12:15, 4:7, 9:12] = -1.1
+    z[13, 5, 10] = 4.6
+    result = threshold(z, stat="z")
+    assert result.theta < 1
+    assert result.q_img.get_fdata()[13, 5, 10] == pytest.approx(MASK.sum() * 2 * stats.norm.sf(4.6))
+    by_bh = np.zeros(z.shape, bool)
+    by_bh[MASK] = stats.false_discovery_control(2 * stats.norm.sf(abs(z[MASK]))) <= 0.05
+    rejected, summary = result.rejected_img.get_fdata() > 0, result.to_dict()
+    assert rejected[13, 5, 10]
+    assert summary["n_bh_dropped"] == (by_bh & ~rejected).sum() > 0
+    assert (summary["n_positive"], summary["n_negative"]) == (
+        (rejected & (z > 0)).sum(),
+        (rejected & (z < 0)).sum(),
+    )
+
+
+def test_clusters_peaks_and_labels():
+    z = Z.copy()
+    z[5, 12, 10], z[11, 12, 10], z[6, 12, 9] = 9, 8, 8.5  # The last is under 8 mm from the first.
+    z[13, 5, 10] = 7
+    whole, result = threshold(z, stat="z"), threshold(z, stat="z", min_cluster=10)
+    assert (whole.clusters["size"].min() < 10, len(result.clusters)) == (True, 2)
+    assert result.n_rejected == whole.n_rejected
+    assert "unfiltered set" in result.to_dict()["methods"]
+    labels = result.label_img.get_fdata()
+    assert [(labels == n).sum() for n in (1, 2)] == result.clusters["size"].tolist()
+    first, second = result.peaks.iloc[0], result.peaks.iloc[1]
+    assert (first["peak"], second["peak"], second["subpeak"]) == (9, 8, 1)
+    assert second["peak_q"] == result.q_img.get_fdata()[11, 12, 10]
+    assert result.clusters["subpeaks"][0].startswith("at (8, 5, 20): 8, q = ")
+
+
+@pytest.mark.parametrize(("tail", "is_warm"), [("positive", True), ("negative", False)])
+def test_colours_and_the_threshold_on_the_bar(tail, is_warm):
+    from matplotlib import pyplot
+
+    result, figure = threshold(Z, stat="z", tail=tail), pyplot.figure()
+    result.plot(figure=figure, background=image(1.0 * MASK))
+    figure.canvas.draw()
+    red, _, blue, _ = np.asarray(figure.canvas.buffer_rgba(), int).reshape(-1, 4).T
+    values = result.thresholded_img.get_fdata()
+    least = np.abs(values[values != 0]).min()
+    assert np.abs(figure.axes[0].get_yticks()).min() == pytest.approx(least)
+    assert ((red > blue + 60).any(), (blue > red + 60).any()) == (is_warm, not is_warm)
+    pyplot.close(figure)

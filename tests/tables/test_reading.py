@@ -1,21 +1,25 @@
 """simgpu table: many saved variants of one table must give one result, or a message."""
 
+import bz2
 import csv
 import datetime
 import gzip
 import io
 import json
+import lzma
 import os
+import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
+import xlwt
 from helpers import example, python
 
 import simgpu
-from simgpu._tables import lines, read
+from simgpu._tables import read, regular
 
 P1, P2 = (np.array([float(f"{x:.6g}") for x in p]) for p in example(300, pi0=0.6, mu=(3, 3.5)))
 P2[7] = np.nan
@@ -51,6 +55,23 @@ def workbook(**sheets):
         for cell in sheet["A"]:
             cell.data_type = "s" if isinstance(cell.value, str) else cell.data_type
     book.save(data)
+    return data.getvalue()
+
+
+def old_workbook(rows):
+    book, data = xlwt.Workbook(), io.BytesIO()
+    sheet = book.add_sheet("data")
+    for i, row in enumerate(rows):
+        for j, cell in enumerate(row):
+            sheet.write(i, j, cell)
+    book.save(data)
+    return data.getvalue()
+
+
+def zipped(**files):
+    with zipfile.ZipFile(data := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in files.items():
+            archive.writestr(name, content)
     return data.getvalue()
 
 
@@ -98,6 +119,14 @@ VARIANTS = {
     "other case": CLEAN.replace("gene,prior,pvalue", "Gene, PRIOR ,P Value"),
     "trailing separators": written([ROWS[0], *([*row, ""] for row in ROWS[1:])]),
     "parquet": parquet(),
+    "bz2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(**{"a/table.csv": CLEAN, "__MACOSX/a/._table.csv": "x"}),
+    "xls": old_workbook([["A title"], *TYPED]),
+    "Perseus": written(
+        [ROWS[0], ["#!{Type}T", "N", "N"], ["#!{C:Group}", "", ""], *ROWS[1:]], delimiter="\t"
+    ),
+    "PLINK 1": "".join(f"{a:>5} {b:>12} {c:>12} \n" for a, b, c in QUOTED),
     "xlsx": workbook(notes=[["About"]], data=[["A title"], [], *TYPED[:9], [], *TYPED[9:]]),
 }
 
@@ -151,7 +180,7 @@ def test_every_cell_comes_back_unchanged(name, table, tmp_path):
 
 
 UNQUOTED = written([ROWS[0], *([f"x^{i} é", *row[1:]] for i, row in enumerate(ROWS[1:]))])
-# Each with whether its lines can be copied as they are.
+# Each with whether the quick route takes it.
 REGULAR = {
     "clean": (UNQUOTED, True),
     "title and end": ('A "title\n\n' + UNQUOTED + "\n\n\x1a", True),
@@ -163,25 +192,30 @@ REGULAR = {
     "short, then long": (UNQUOTED + "0.1,0.1\nx,0.1,0.1,0.1\n", False),
     "long, then short": (UNQUOTED + "x,0.1,0.1,0.1\n0.1,0.1\n", False),
     "control character": (UNQUOTED + "\x1f,0.1,0.1\n", False),
-    "CRLF": (UNQUOTED.replace("\n", "\r\n"), False),
+    "CRLF": (UNQUOTED.replace("\n", "\r\n"), True),
+    "quotes": (CLEAN + '"",0.1,"0.2"\n"""",0.1,""\n', True),
+    "both wanted cells empty": (UNQUOTED + "x,,\n", True),
+    "quotes out of place": (UNQUOTED + 'a"b,c"d,0.1,0.1\n', False),
+    "a break in a cell": (UNQUOTED + '"a,0.1,0.1\nb",0.1,0.1\n', False),
+    "a lone return": (UNQUOTED + "a\rb,0.1,0.1\n", False),
 }
 
 
 @pytest.mark.parametrize("size", [100, 10**6])
 @pytest.mark.parametrize("name", REGULAR)
-def test_copying_lines_equals_parsing_them(name, size, table, tmp_path, monkeypatch):
-    content, regular = REGULAR[name]
-    monkeypatch.setattr(lines, "_CHECKED_BYTES", size)
-    monkeypatch.setattr(lines, "_COPIED_BYTES", size)
-    original, taken = lines.Lines.columns, []
+def test_the_quick_route_equals_the_careful_one(name, size, table, tmp_path, monkeypatch):
+    content, is_regular = REGULAR[name]
+    monkeypatch.setattr(regular, "_CHECKED_BYTES", size)
+    monkeypatch.setattr(regular, "_COPIED_BYTES", size)
+    original, taken = regular.RegularText.columns, []
 
     def outcome(columns):
-        monkeypatch.setattr(lines.Lines, "columns", columns)
+        monkeypatch.setattr(regular.RegularText, "columns", columns)
         (out := tmp_path / "out.csv").write_text("earlier")
         return table(content), out.read_bytes()
 
     copied = outcome(lambda *x: taken.append(original(*x)) or taken[0])
-    assert (taken[0] is not None) == regular
+    assert (taken[0] is not None) == is_regular
     assert copied == outcome(lambda *x: None)
 
 
@@ -233,7 +267,7 @@ def test_covariates(form, separator, promising, table, tmp_path):
     _, out, _ = table(
         written(rows, delimiter=separator),
         "--json",
-        prior=("--covariate", "prior", "--promising", promising),
+        prior=("--covariate", "prior", "--promising", promising, "--method", "guarded"),
     )
     x[np.isnan(P2)] = np.nan  # Only tested rows are ranked.
     expected = simgpu.sim_fdr(simgpu.prior_from_covariate(x, promising == "large"), P2)
@@ -275,6 +309,12 @@ ERRORS = {
     "cut parquet": (VARIANTS["parquet"][:900], "truncated"),
     "cut xlsx": (VARIANTS["xlsx"][:900], "not a whole"),
     "damaged xlsx": (VARIANTS["xlsx"][:3000] + bytes(300) + VARIANTS["xlsx"][3300:], "not a whole"),
+    "cut xz": (VARIANTS["xz"][:900], "truncated"),
+    "cut bz2": (VARIANTS["bz2"][:900], "truncated"),
+    "cut xls": (VARIANTS["xls"][:3000], "damaged workbook"),
+    "two files": (zipped(a=CLEAN, b=CLEAN), "holds 2 files (a, b)"),
+    "near match": (CLEAN.replace("pvalue", "pvalue_a_vs_b"), "Did you mean 'pvalue_a_vs_b'?"),
+    "no header": ("0.1,0.2\n0.3,0.4\n", "no header"),
     "two sheets": (workbook(a=TYPED, b=TYPED), "--sheet"),
     "formula": (workbook(a=[*TYPED, ["x", 0.5, "=B2/2"]]), "Row 302 has a formula"),
 }
@@ -298,7 +338,7 @@ def test_an_ambiguous_separator_needs_a_flag(table):
 
 def test_the_size_limit(table, monkeypatch):
     monkeypatch.setattr(read, "MAX_BYTES", len(CLEAN) - 1)
-    for name in ("clean", "gzip", "xlsx"):
+    for name in ("clean", "gzip", "bz2", "xz", "zip", "xlsx"):
         assert "limit" in table(VARIANTS[name])[2]
 
 
@@ -338,3 +378,34 @@ def test_pipes_and_never_over_the_input(cli, tmp_path, expected):
     assert "BH on pvalue" in done.stderr
     assert (tmp_path / "a.pdf").read_bytes().startswith(b"%PDF")
     assert "No such file" in cli("table", tmp_path / "none.csv", *flags, tmp_path / "a.csv")[2]
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "expected"),
+    [
+        ("p,n\n1.0000000000000002,1\n0.5,2\n", "--p2 p --covariate n", [1, 0.5]),
+        ("1,2\n0.5,3\n", "--p2 1 --covariate 2", [1, 0.5]),
+        ("# note\na 0.1 9\nb 0.5 3\n", "--p2 2 --covariate 3", [0.1, 0.5]),
+        ("p\tn\tp\n0.3\t9\t0.1\n0.4\t1\t0.2\n", "--p2 3 --covariate n", [0.1, 0.2]),
+        ("id,p,n\na,0.3,9\nb,0.4,1\n", "--p2 2 --covariate 3", [0.3, 0.4]),
+        ("id,1,2\na,0.3,9\nb,0.4,1\n", "--p2 1 --covariate 2", [0.3, 0.4]),
+        (
+            "p,n\n<0.0001,9\n< 2.2e-16,>5\n>0.05,1\n",
+            "--p2 p --covariate n --bounds",
+            [1e-4, 2.2e-16, 1],
+        ),
+        ("-log10(p),-n\n3,1\n1,2\n", "--p2 -log10(p) --covariate -n --scale neglog10", [1e-3, 0.1]),
+        (
+            " CHR    SNP      P \n" + "   1   rs11    0.2 \n" * 99 + "   1 rs1500    0.7 \n",
+            "--p2 P --covariate CHR",
+            [0.2] * 99 + [0.7],
+        ),
+    ],
+)
+def test_what_used_to_be_refused(content, flags, expected, cli, tmp_path):
+    (tmp_path / "input").write_text(content)
+    assert cli("table", tmp_path / "input", *flags.split(), "-o", tmp_path / "out.csv")[::2] == (
+        0,
+        "",
+    )
+    np.testing.assert_allclose(output(tmp_path)["sim_pvalue"].astype(float), expected, rtol=1e-15)

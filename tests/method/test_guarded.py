@@ -6,38 +6,35 @@ import warnings
 import numpy as np
 import pytest
 import reference
-from helpers import BACKEND, ENGINES, METHODS, assert_same, example, fit
+from helpers import BACKEND, ENGINES, LEVELS, METHODS, PAIRS, assert_same, example, fit
 from hypothesis import given, settings
 from scipy import stats
 from scipy.special import ndtr, ndtri
-from test_exactness import LEVELS, PAIRS
+from tables_with_covariates import COVARIATES, PVALUES, Table
 
 import simgpu
 from simgpu import study
+from simgpu._api import options
+from simgpu._api.sim_result import fit_of
 from simgpu._backend import NUMPY
-from simgpu._method.guarded import mixture
+from simgpu._engines.array import SortedCloud
+from simgpu._method.guarded import rule
 from simgpu._method.scales import pair_up
 from simgpu.study import Example1, Example2, RankedTable
 
 
 def assert_follows_its_rule(result, p1, p2, alpha):
-    tested, z1, z2 = reference.z_pairs(p1, p2)
+    _, z1, z2 = reference.z_pairs(p1, p2)
     counts = [
         reference.count(reference.project(z1, z2, t), "guarded", alpha, 0) for t in result.thetas
     ]
     np.testing.assert_array_equal(result.counts, counts)
-    z = reference.project(z1, z2, result.theta)
-    if result.rule.startswith("bh"):
-        assert result.theta == math.pi / 2
-        factor = 2 if result.rule == "bh_half" else 1
-        expected = reference.q_values(z, lambda s: factor * len(z) * ndtr(s))
-    else:
-        share = 1 if result.rule == "mirror" else 1 - 0.5 / math.sqrt(alpha * max(counts))
-        mirror = reference.mirror_estimate(z)
-        expected = reference.q_values(z, lambda s: mirror(s) / share)
-        ruinous = 2 * np.sum(np.array(expected) <= alpha) < max(counts)
-        if result.rule == "search" and max(counts) >= 10 / alpha and ruinous:
-            expected = reference.q_values(z, mirror)
+    whole = fit_of(result)
+    blind = rule.learn_blind(SortedCloud(whole.pairs, NUMPY), whole.grids.directions)
+    learned = (x.item() for x in (blind.direction.theta, blind.sigma, blind.empty_mirror))
+    name, tested, expected = reference.guarded(p1, p2, alpha, *learned)
+    assert result.rule == name
+    assert result.theta == (blind.direction.theta.item() if name == "mirror" else math.pi / 2)
     np.testing.assert_allclose(result.qvalues[tested], expected, rtol=1e-9, atol=1e-300)
     np.testing.assert_array_equal(
         result.rejected[tested], np.array(expected) <= alpha * (1 + 1e-12)
@@ -56,28 +53,29 @@ def test_any_small_input(pairs, alpha):
 
 def test_each_rule_is_what_it_says():
     seen = set()
-    for scenario in (
-        Example1(m=1000, pi0=0.9, mu=(2, 1), rho=0),
-        Example2(m=1000, mu=(4, 4), rho=0.5),
-    ):
-        for i in range(12):
-            sample = study.replicate(scenario, i)
-            p1, p2 = ndtr(-sample.p1), ndtr(-sample.p2)
-            for alpha in (0.05, 0.1):
-                result = fit(p1, p2, alpha, thetas=11)
-                if result.rule not in seen:
-                    assert_follows_its_rule(result, p1, p2, alpha)
-                seen.add(result.rule)
-    assert seen == {"mirror", "search", "bh", "bh_half"}
+    for i in range(30):
+        sample = study.replicate(Example1(m=1000, pi0=0.94, rho=-0.2), i)
+        p1, p2 = ndtr(-sample.p1), ndtr(-sample.p2)
+        p2[::50] = np.nan
+        for alpha in (0.05, 0.1):
+            result = fit(p1, p2, alpha, thetas=11)
+            if result.rule not in seen:
+                assert_follows_its_rule(result, p1, p2, alpha)
+            seen.add(result.rule)
+    assert seen == {"mirror", "bh", "bh_quarter"}
 
 
-def test_the_direction_is_blind_to_flips():
+def test_the_direction_and_the_floor_are_blind_to_flips():
     """This is what the proof rests on. Values on the edges of bins and on the axes are included."""
-    z1, z2 = (ndtri(p).round(1) for p in example((3, 2000)))
+    z1, z2 = (ndtri(p).round(1) for p in example((3, 2000), rho=-0.5))
     flips = np.random.default_rng(0).choice([-1, 1], z1.shape)
-    a, b = (mixture.folded_histogram(pair_up(s * z1, s * z2, NUMPY), NUMPY) for s in (1, flips))
-    np.testing.assert_array_equal(a, b)
-    assert a.sum() == z1.size
+    grid = options.grids(101, None, NUMPY).directions
+    a, b = (
+        rule.learn_blind(SortedCloud(pair_up(s * z1, s * z2, NUMPY), NUMPY), grid)
+        for s in (1, flips)
+    )
+    np.testing.assert_array_equal([*a.direction, a.sigma], [*b.direction, b.sigma])
+    assert (a.sigma < 1).all()
 
 
 def test_few_strong_signals_and_few_hypotheses():
@@ -136,18 +134,59 @@ def test_heavy_tails_do_not_turn_the_choice_of_rule_into_a_search():
     assert row.fdr <= 0.1 + 3 * row.fdr_se
 
 
-def test_the_toll_is_waived_where_it_would_cost_everything():
-    scenario = Example2(pi0=0.9, mu=(0, 6), rho=-0.5)
-    table = study.run(scenario, ["guarded", "nonparametric"], 400, **BACKEND)
-    ours, paper = table.itertuples()
+def test_a_near_miss_does_not_give_bh_a_second_chance():
+    """The mirror rule wins about a third of the time here. With BH in full the FDR was 1.2 α."""
+    (row,) = study.run(
+        Example1(pi0=0.99, rho=0.5), ["guarded"], 2000, (0.1,), **BACKEND
+    ).itertuples()
+    assert row.fdr <= 0.1 + 3 * row.fdr_se
+
+
+KINDS = [{"covariate": name} for name in COVARIATES] + [{"pvalues": name} for name in PVALUES]
+
+
+@pytest.mark.parametrize("kind", KINDS, ids=lambda kind: next(iter(kind.values())))
+def test_nulls_that_are_merely_valid(kind):
+    scenarios = [Table(1000, **kind), Table(1000, share=0.1, **kind)]
+    null, _, ours, bh = study.run(scenarios, ["guarded", "bh"], 200).itertuples()
+    assert null.fdr <= 0.05 + 3 * math.sqrt(0.05 * 0.95 / 200)
     assert ours.fdr <= 0.05 + 3 * ours.fdr_se
-    assert ours.power >= 0.88 * paper.power
+    assert ours.power >= 0.95 * bh.power
 
 
-def doubts(*args, **options):
+def awkward_nulls(kind):
+    """Pure noise that gave hundreds of discoveries under the mirror count alone."""
+    x, p, v = np.random.default_rng(1).random((3, 4000))
+    if kind == "signed fold change":
+        x = ndtri(p / 2) * np.sign(v - 0.5)
+    prior = simgpu.prior_from_covariate(x > 0.7 if kind == "flag" else x)
+    if kind == "untested rows dropped":
+        return prior[x > 0.5], p[x > 0.5]
+    changes = {"stops short": 0.9 * p, "untested rows ranked": np.where(x > 0.5, p, np.nan)}
+    return prior, changes.get(kind, p)
+
+
+@pytest.mark.parametrize(
+    ("kind", "cause"),
+    [
+        ("flag", "tied_prior"),
+        ("stops short", "stops_short"),
+        ("untested rows ranked", "untested_ranked"),
+        ("untested rows dropped", "asymmetric"),
+        ("signed fold change", "asymmetric"),
+    ],
+)
+def test_an_empty_mirror_gives_bh_and_the_papers_methods_name_the_cause(kind, cause):
+    p1, p2 = awkward_nulls(kind)
+    np.testing.assert_array_equal(fit(p1, p2).rejected, simgpu.baselines.bh(p2).rejected)
+    for method in ("parametric", "nonparametric"):
+        assert cause in doubts(p1, p2, method=method)
+
+
+def doubts(*args, **keywords):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        result = fit(*args, **options)
+        result = fit(*args, **keywords)
     assert [w.category for w in caught] == [simgpu.SimWarning] * bool(result.diagnostics)
     for text in result.diagnostics.values():
         assert text in str(caught[0].message)
