@@ -116,12 +116,14 @@ def looks_filtered(m: Any, n_above_half: Any) -> Any:
 
 def _flags_of_the_paper(seen: Evidence, settings: Settings) -> dict[str, Any]:
     lopsided = _exceeds(seen.promising_only, seen.primary_only)
+    # Signal in p1 alone is lopsided too, but seldom by this much.
+    one_sided = _exceeds(seen.promising_only, 4 * seen.primary_only)
     expected_near_one = _normal_tail(seen.primary_right, 2.0)
     flags = {
         "no_null": (seen.left[0.0] == seen.m) & (seen.m > 0),
         "few_discoveries": (seen.n_rejected > 0) & (settings.alpha * seen.n_rejected < 5),
         "tied_prior": seen.tied_priors > 5 + 0.25 * seen.sampled,
-        "untested_ranked": (seen.n_listed > seen.m) & lopsided,
+        "untested_ranked": ((seen.n_listed > seen.m) & lopsided) | one_sided,
         "stops_short": (seen.primary_right[2.0] == 0) & (expected_near_one > 8),
     }
     if settings.method == "parametric":

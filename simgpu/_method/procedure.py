@@ -47,7 +47,7 @@ def decide(
         positive, total = view.halves
         decision = Decision(
             rejected=rejected,
-            counts=counts.get(settings),
+            counts=counts[settings] if guard is None else None,
             n_rejected=be.count(rejected)[:, None],
             theta=direction.theta,
             cos=direction.cos,

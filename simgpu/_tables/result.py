@@ -92,9 +92,10 @@ class Analysis(NamedTuple):
         return Report(title=title, figures=figures, doubts=self.diagnostics.values())
 
     def summary(self) -> str:
+        n_rejected = self.total("n_rejected")
+        noun = "discovery" if n_rejected == 1 else "discoveries"
         counts = (
-            f"{self.total('n_rejected'):,} discoveries; BH on {self.request.p2} alone "
-            f"finds {self.total('n_bh'):,}."
+            f"{n_rejected:,} {noun}; BH on {self.request.p2} alone finds {self.total('n_bh'):,}."
         )
         return "\n".join([self._report().as_text(), counts, *self.notes])
 

@@ -107,4 +107,7 @@ def mean_filter(
     inputs = prepare({"p": p}, "p", axis, backend)
     with silenced():  # The fit says the same of the shape.
         smooth = inputs.map_rows(_definitions.mean_filtered)
-    return sim_fdr(smooth, smooth, alpha, axis=axis, **_definitions.MEAN_FILTER_OPTIONS)
+    result = sim_fdr(smooth, smooth, alpha, axis=axis, **_definitions.MEAN_FILTER_OPTIONS)
+    if "axis" not in result.diagnostics:  # The fit could not see that p was a DataFrame.
+        warn(inputs.doubts.values(), depth=1)
+    return result

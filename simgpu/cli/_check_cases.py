@@ -118,7 +118,12 @@ def cases(rows: int, m: int) -> dict[str, Case]:
     subjects = rng.standard_normal((16, 12, 12, 12))
     subjects[:, 3:9, 3:9, 3:9] += 0.9
     long = rng.standard_normal((2, 2, 2**18)) + 2.2 * (np.arange(2**18) % 5 == 0)
-    unusual = {"scale": "neglog10", "method": "parametric", "c": 0.5, "alpha_prime": 0.6}
+    unusual: dict[str, Any] = {
+        "scale": "neglog10",
+        "method": "parametric",
+        "c": 0.5,
+        "alpha_prime": 0.6,
+    }
     return {
         **{method: partial(_fit, p1, p2, method=method) for method in METHODS},
         **{f"{method}, 1-D": partial(_fit, p1[0], p2[0], method=method) for method in METHODS},

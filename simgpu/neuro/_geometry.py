@@ -101,9 +101,9 @@ class Grid:
 
     def cubes(self, mask: HostArray, width: int, offset: int) -> HostArray:
         """The cube, so many voxels wide, that each of the mask's voxels lies in."""
-        box = _cropped(mask.reshape(self.shape))
-        indices = np.ix_(*(np.arange(n, dtype=np.int32) for n in box.shape))
-        return np.asarray(_cubes([(index + offset) // width for index in indices])[box])
+        indices = np.ix_(*(np.arange(n, dtype=np.int32) for n in self.shape))
+        cubes = _cubes([(index + offset) // width for index in indices])
+        return np.asarray(cubes[mask.reshape(self.shape)])
 
     def millimetres(self, points: HostArray) -> HostArray:
         indices = np.column_stack(np.unravel_index(points, self.shape)[::-1])
@@ -187,7 +187,7 @@ class Mesh:
         assert self.all_edges is not None
         ends = self.positions[self.all_edges[:: 1 + len(self.all_edges) // 10_000]]
         edge = np.median(np.linalg.norm(ends[:, 0] - ends[:, 1], axis=1)) or 1.0
-        in_edges = (self.positions[mask] - self.positions[mask].min(axis=0)) / edge
+        in_edges = (self.positions[mask] - self.positions.min(axis=0)) / edge
         cubes = _cubes(list(((in_edges + offset) // width).astype(int).T))
         # Hemispheres are kept apart, since inflated or spherical ones overlap.
         apart = cubes * len(self.parts) + self._part_of(np.flatnonzero(mask))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from simgpu._util import checks
 from simgpu._util.errors import silenced
 from simgpu.neuro import _masks, _pooling
 from simgpu.neuro._geometry import Geometry, Reach
+from simgpu.neuro._regions import regions_of
 from simgpu.neuro._single_map import VoxelFit, signed_rule, voxel_q_values
 from simgpu.neuro._statistics import KINDS, Statistic
 
@@ -139,6 +140,14 @@ def _in_mask(rows: Array, mask: HostArray, be: Backend) -> Array:
     return be.asarray(holder.xp.take(rows, where, axis=-1))
 
 
+def _own_masks(maps: Maps) -> HostArray | None:
+    """The points that each map of a stack on the host tests."""
+    if not isinstance(maps.values, np.ndarray) or len(maps.values) == 1:
+        return None
+    own = maps.mask & ~np.isnan(maps.values)
+    return None if (own == maps.mask).all() else own
+
+
 def _inspect(values: Array, kind: str, be: Backend) -> bool:
     """Refuse impossible values. Returns whether zeros have replaced a whole sign."""
     (low, high), xp = KINDS[kind][0], be.xp
@@ -204,18 +213,27 @@ def fit_points(maps: Maps, options: Options, doubts: list[str], be: Backend) -> 
     }
     obstacle = next((text for text, applies in obstacles.items() if applies), None)
     is_pooled = obstacle is None and options.method == "signed"
-    regions = _pooling.regions_of(geometry, mask, be) if is_pooled else None
 
-    def fit_rows(z: Array, prior: Array | None = None) -> VoxelFit:
-        pooling: Any = None
-        if regions is not None and prior is not None:
-            pooling = _pooling.with_image(z, prior, regions, be)
-        elif regions is not None:
+    def fit_alone(z: Array) -> VoxelFit:
+        return signed_rule(z, None, options.alpha, statistic.two_sided, be)
+
+    def fit_pooled(z: Array, aligned: Array, shifted: Array, prior: Array = None) -> VoxelFit:
+        own = regions._replace(labels=[aligned, shifted])
+        if prior is not None:
+            pooling = _pooling.with_image(z, prior, own, be)
+        else:
             one_sided = not statistic.two_sided
             pooling = _pooling.with_neighbours(
-                z, neighbourhood, options.summary, one_sided, regions, be
+                z, neighbourhood, options.summary, one_sided, own, be
             )
         return signed_rule(z, pooling, options.alpha, statistic.two_sided, be)
+
+    if is_pooled:
+        regions = regions_of(geometry, mask, be, _own_masks(maps))
+        labels = [be.xp.broadcast_to(x, z.shape) for x in regions.labels]
+        voxels = by_rows(be, fit_pooled, z, *labels, *(() if prior is None else (prior,)))
+    else:
+        voxels = by_rows(be, fit_alone, z)
 
     by_paper = None
     if options.method == "paper" and geometry.has_neighbours:
@@ -233,7 +251,7 @@ def fit_points(maps: Maps, options: Options, doubts: list[str], be: Backend) -> 
         mask=mask,
         alpha=options.alpha,
         two_sided=statistic.two_sided,
-        voxels=by_rows(be, fit_rows, z, *(() if prior is None else (prior,))),
+        voxels=voxels,
         is_positive=is_positive,
         by_paper=by_paper,
         obstacle=obstacle,

@@ -9,19 +9,14 @@ changes D except at its edges, where it can only make a region look rougher.
 import math
 from typing import NamedTuple
 
-import numpy as np
-
-from simgpu._backend import Array, Backend, HostArray
+from simgpu._backend import Array, Backend
 from simgpu._method.neighbours import Neighbourhood
 from simgpu._method.ranks import median
-from simgpu.neuro._geometry import Geometry
+from simgpu.neuro._regions import Regions
 
 #: A voxel's own weight, unless it has so few neighbours that an equal share is more.
 OWN_WEIGHT = 0.25
 
-# Regions are cubes, widened from this until the typical point shares one with so many others.
-_LEAST_WIDTH = 6
-_TYPICAL_REGION = 150
 # A region with fewer usable points than this says too little.
 _LEAST_REGION = 80
 # The least of many noisy means is too low. Each is raised by two standard errors, which is this
@@ -36,14 +31,6 @@ _SAMPLE = 2**16
 _MEDIAN_OF_NORMAL = 0.6745
 
 
-class Regions(NamedTuple):
-    """Two ways to cut the mask into cubes, the second shifted by half a cube."""
-
-    #: Each is (1, points), with a number from 0 up to ``n``.
-    labels: list[Array]
-    n: int
-
-
 class Pooling(NamedTuple):
     """The index is own_weight · z + prior_weight · prior, with a null variance of at most 1."""
 
@@ -55,18 +42,6 @@ class Pooling(NamedTuple):
     roughness: Array
     #: (batch, 1): the direction of a voxel with all its neighbours.
     theta: Array
-
-
-def regions_of(geometry: Geometry, mask: HostArray, be: Backend) -> Regions:
-    width = _LEAST_WIDTH
-    while True:
-        cubes = geometry.cubes(mask, width, 0)
-        sizes = np.bincount(cubes)
-        if sizes @ sizes >= _TYPICAL_REGION * len(cubes) or width > 6 * _LEAST_WIDTH:
-            break
-        width += 2
-    labels = [cubes, geometry.cubes(mask, width, width // 2)]
-    return Regions([be.asarray(x[None, :]) for x in labels], int(max(x.max() for x in labels)) + 1)
 
 
 def _without_zeros(z: Array, be: Backend) -> Array:

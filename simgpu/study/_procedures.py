@@ -18,7 +18,7 @@ from simgpu._method.scales import pair_up, to_p
 from simgpu._method.stages import Cloud
 from simgpu._util import checks
 from simgpu.baselines import _definitions
-from simgpu.neuro import _pooling, _single_map
+from simgpu.neuro import _pooling, _regions, _single_map
 from simgpu.neuro._geometry import Grid, Reach
 from simgpu.study._names import name_of, plain
 from simgpu.study._protocol import Sample
@@ -163,7 +163,7 @@ class Batch:
         everywhere = np.ones(grid.size, bool)
         z = be.xp.reshape(be.asarray(sample.volume), self.p2.shape)
         neighbourhood = grid.neighbourhood(everywhere, Reach(), be)
-        regions = _pooling.regions_of(grid, everywhere, be)
+        regions = _regions.regions_of(grid, everywhere, be)
         pooling = _pooling.with_neighbours(
             z, neighbourhood, "mean", sample.tail != "two", regions, be
         )

@@ -95,7 +95,7 @@ def test_every_kind_of_covariate_helps():
 
 
 def test_two_covariates_beat_either():
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(1)  # The p-values come from seed 0.
     a, b = rng.standard_normal((2, 20_000)) + (np.arange(20_000) < 2000)
     _, p = example(20_000, pi0=0.9, mu=(0, 2))
     assert fit(p, {"a": a, "b": b}).n_rejected > 1.1 * max(

@@ -16,14 +16,12 @@ print(compiled_p_to_z(np.array([0.5]))[0])
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
 def test_a_full_disk_and_damaged_files(tmp_path):
-    import resource
-
-    def compiles(**options):
-        done = python("-c", SCRIPT, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}, **options)
+    def compiles(first=""):
+        done = python("-c", first + SCRIPT, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})
         assert (done.returncode, done.stdout) == (0, "0.0\n"), done.stderr
         return "compiling" in done.stderr
 
-    assert compiles(preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000)))
+    assert compiles("import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (8000, 8000))")
     assert compiles()
     for pattern in ("*.nbc", "*.nbi"):
         for path in list(tmp_path.rglob(pattern)):

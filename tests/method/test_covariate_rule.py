@@ -40,7 +40,7 @@ def test_nulls_that_are_merely_valid(kind):
         (Table(50, share=0.1), 0.95),
         (Table(10_000, share=0.0005, effect=4.5, link="useless"), 0.95),
         *(
-            (Table(4000, share=0.1, link=link), 1.25)
+            (Table(4000, share=0.1, link=link), 1.1)
             for link in ("informative", "wrong way", "both ends")
         ),
     ],

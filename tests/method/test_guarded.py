@@ -172,7 +172,7 @@ def awkward_nulls(kind):
         ("flag", "tied_prior"),
         ("stops short", "stops_short"),
         ("untested rows ranked", "untested_ranked"),
-        ("untested rows dropped", "asymmetric"),
+        ("untested rows dropped", "untested_ranked"),
         ("signed fold change", "asymmetric"),
     ],
 )

@@ -45,7 +45,7 @@ def command(cli, tmp_path):
         )
         if status:
             return error
-        table = pd.read_csv(tmp_path / "out.csv", float_precision="round_trip")
+        table = pd.read_csv(tmp_path / "out.csv")
         assert table["id"].tolist() == data["id"].tolist()
         return table, json.loads(out)
 

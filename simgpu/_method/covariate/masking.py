@@ -64,11 +64,6 @@ class Cells(NamedTuple):
 
 
 @elementwise
-def _fraction(x: Array, be: Backend) -> Array:
-    return x - be.xp.floor(x)
-
-
-@elementwise
 def _zone_of(p: Array, be: Backend) -> Array:
     """1 between the small range and both large ones, 2 between those and 1, and 0 elsewhere."""
     is_low, is_high = (p > SMALL) & (p <= _LOWER_RANGE[0]), (p > _UPPER_RANGE[1]) & (p < 1)
@@ -123,20 +118,28 @@ def _large_range(p: Array, bins: list[Array], be: Backend) -> tuple[Array, Array
     return if_tied(xp.maximum(next_below, SMALL), start), end
 
 
-def _disguise(position: Array, large: Array, fingerprint: Array, be: Backend) -> Array:
+def _copy_number(position: Array, large: Array, bins: list[Array], be: Backend) -> Array:
+    """0, 1, 2, … among the large p-values that are equal and share every covariate's bin."""
+    # No sum of whole multiples of these weights equals another, so only equal rows share a key.
+    combination = sum(own * (1 / (j + math.pi)) for j, own in enumerate(bins))
+    key = be.xp.where(large, position + combination, -1.0)
+    order = be.argsort(key)
+    ordered = be.xp.take_along_axis(key, order, axis=-1)
+    return be.unsort(be.arange(0, key.shape[-1]) - be.search(ordered, ordered, "left"), order)
+
+
+@elementwise
+def _disguise(position: Array, fingerprint: Array, copy: Array, be: Backend) -> Array:
     """A number in [0, 1) that is uniform when ``position``, within the large range, is.
 
     It is the position within a tooth. Rows that are equal in every respect would all land on one
     spot, so each further copy is moved on by a fixed irregular amount. Which copy moves how far
     depends on the order of the rows, and nothing that is counted does.
     """
-    xp = be.xp
-    spot = xp.where(large, _fraction(_TEETH * position + fingerprint, be), 2.0)
-    order = be.argsort(spot)
-    ordered = xp.take_along_axis(spot, order, axis=-1)
-    copy = be.arange(0, spot.shape[-1]) - be.search(ordered, ordered, "left")
-    shift = copy * _fraction(copy * _GOLDEN, be)
-    return be.unsort(_fraction(ordered + shift, be), order)
+    turns = copy * _GOLDEN
+    shift = copy * (turns - be.xp.floor(turns))
+    spot = _TEETH * position + fingerprint + shift
+    return spot - be.xp.floor(spot)
 
 
 def _fingerprint(bins: list[Array], be: Backend) -> Array:
@@ -162,10 +165,11 @@ def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
     large = (p > start) & (p <= end)
     some = be.columns(large)
     position = (xp.minimum(some.take(p), 1.0) - start) / length
-    fingerprint = _fingerprint([some.take(own) for own in bins], be)
-    disguised = SMALL * _disguise(position, some.take(large), fingerprint, be)
+    their_bins = [some.take(own) for own in bins]
+    copy = _copy_number(position, some.take(large), their_bins, be)
+    disguised = SMALL * _disguise(position, _fingerprint(their_bins, be), copy, be)
     masked_value = xp.where(large, some.restore(disguised, 0.0), p)
-    del position, fingerprint, disguised
+    del position, their_bins, copy, disguised
 
     # Bands grow geometrically from the first, which ends at this share of the small range.
     first = xp.minimum(_LARGE_IN_FIRST_BAND / (length * xp.maximum(m, 1.0)), 1.0)
