@@ -51,9 +51,10 @@ def one_group(data: Any, mask: Any, seed: int, with_ptfce: bool = False) -> dict
     if with_ptfce:
         import pytfce
 
-        # Each sign is enhanced apart, and held to a family-wise α / 2 by Bonferroni's rule.
-        each = [pytfce.ptfce_exact(s * z * mask, mask, verbose=False)["p"] for s in (1, -1)]
-        found["pTFCE"] = mask & (np.minimum(*each) <= ALPHA / 2 / mask.sum())
+        # Each sign is enhanced apart, and cut at pTFCE's own family-wise threshold for 0.05.
+        each = [pytfce.ptfce_exact(sign * z * mask, mask, verbose=False) for sign in (1, -1)]
+        passes = [own["Z_enhanced"] > own["fwer_z_thresh"] for own in each]
+        found["pTFCE"] = mask & (passes[0] | passes[1])
     return found
 
 
@@ -85,7 +86,7 @@ def group_cells(with_ptfce: bool) -> Iterator[Cell]:
     cells = [(*pair, 3.0) for pair in itertools.product(brains.NOISES, ("none", "large", "small"))]
     if with_ptfce:
         designs = itertools.cycle([(20, "brain")])
-        cells = list(itertools.product(("FWHM 2.5", "FWHM 4"), ["large"], (2.5, 3.0, 3.5)))
+        cells = list(itertools.product(("FWHM 2.5", "FWHM 4"), ["large"], (2.5, 3.0)))
     for (noise, kind, t), (n, shape) in zip(cells, designs, strict=False):
         signal, mask = brains.SIGNALS[kind] * np.float32(t / np.sqrt(n)), brains.MASKS[shape]
 

@@ -34,13 +34,35 @@ def prior_from_covariate(
     axis: int = LAST_AXIS,
     backend: BackendName | None = None,
 ) -> Array:
-    """A preliminary p-value from any covariate: rank / (m + 1), the most promising first.
+    """Make a preliminary p-value from a covariate: rank / (m + 1), the most promising first.
 
-    Ties get their average rank. NaN stays NaN, which `sim_fdr` reads as no prior. Set `x` to NaN
-    where p2 is missing, so that only the tested hypotheses are ranked.
+    For claims about the primary p-value alone, give the covariate to `simgpu.covariate_fdr`
+    instead.
+
+    Parameters
+    ----------
+    x : array_like
+        The covariate. Ties get their average rank. NaN stays NaN, which `sim_fdr` reads as no
+        prior. Set `x` to NaN where p2 is missing, so that only the tested hypotheses are ranked.
+    larger_is_promising : bool
+        Whether the largest value gets the smallest p-value.
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    array
+        In the shape of `x`.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 7.
 
     Examples
     --------
+    >>> from simgpu import prior_from_covariate
     >>> prior_from_covariate([3.0, 10.0, 3.0])
     array([0.625, 0.25 , 0.625])
     """
@@ -60,13 +82,36 @@ def prior_from_neighbours(
     axis: int = LAST_AXIS,
     backend: BackendName | None = None,
 ) -> Array:
-    """The mean or median of the `width` p-values on each side along a sequence, without its own.
+    """Summarise the p-values on each side along a sequence, leaving out each one's own.
 
     The ends, and the neighbours of NaN, use the neighbours that they have.
 
+    Parameters
+    ----------
+    p : array_like
+        P-values in their order along a sequence.
+    width : int
+        How many neighbours to take on each side, up to 10,000.
+    summary : {"mean", "median"}
+        How to combine them.
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    array
+        In the shape of `p`.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 3.
+
     Examples
     --------
-    >>> prior_from_neighbours([0.25, 0.5, 0.75, 1.0])
+    >>> from simgpu import priors
+    >>> priors.prior_from_neighbours([0.25, 0.5, 0.75, 1.0])
     array([0.5 , 0.5 , 0.75, 0.75])
     """
     width = checks.whole_number("width", width, 1)
@@ -80,7 +125,7 @@ def prior_from_neighbours(
 def two_sample_pvalues(
     x: Any, y: Any, *, variance: float | None = None, backend: BackendName | None = None
 ) -> tuple[Array, Array]:
-    """The overall-variance prior and the two-sided, equal-variance t test (the paper's Example 4).
+    """Compute the overall-variance prior and the two-sided, equal-variance t test.
 
     Parameters
     ----------
@@ -90,11 +135,24 @@ def two_sample_pvalues(
     variance : float, optional
         The known variance of one observation, which makes `p1` a χ² p-value as in the paper.
         Without it, `p1` ranks the overall variances.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
 
     Returns
     -------
     p1, p2 : array
         Shaped (..., hypotheses).
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 4.
+
+    Examples
+    --------
+    >>> from simgpu import priors
+    >>> p1, p2 = priors.two_sample_pvalues([[1, 2, 3], [1, 2, 3]], [[7, 8, 9], [2, 3, 4]])
+    >>> p1.round(3), p2.round(3)
+    (array([0.333, 0.667]), array([0.002, 0.288]))
     """
     be = resolve(backend, x, y)
     a, b = (prepare({k: v}, None, -1, be) for k, v in {"x": x, "y": y}.items())
@@ -141,10 +199,34 @@ def _concordance(p1: Array, p2: Array, df: float | None, be: Backend) -> Array:
 def concordance_weights(
     p1: Any, p2: Any, *, df: float | None = None, backend: BackendName | None = None
 ) -> Array:
-    """The smaller |t| of two two-sided tests over the larger (the paper's section 7).
+    """Divide the smaller |t| of two tests by the larger.
 
     Where p1 + p2 > 1 it is the weight of (1 − p1, 1 − p2), so that screening on it leaves a
-    symmetric null symmetric. `df` is the tests' degrees of freedom; without it they are z tests.
+    symmetric null symmetric.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Two-sided p-values of two tests of the same hypotheses.
+    df : float, optional
+        The tests' degrees of freedom. Without it they are z tests.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    array
+        From 0 to 1, in the input's shape.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 7.
+
+    Examples
+    --------
+    >>> from simgpu import priors
+    >>> priors.concordance_weights([0.01, 0.01], [0.01, 0.5]).round(2)
+    array([1.  , 0.26])
     """
     inputs = prepare({"p1": p1, "p2": p2}, "p", -1, backend)
     return inputs.map_rows(lambda p1, p2, be: _concordance(p1, p2, df, be))
@@ -159,11 +241,39 @@ def trim_discordant(
     axis: int = LAST_AXIS,
     backend: BackendName | None = None,
 ) -> Array:
-    """`p2`, with NaN for the `fraction` of pairs whose `concordance_weights` are least.
+    """Leave out the pairs whose `concordance_weights` are least.
 
-    Pass it to `sim_fdr` in place of `p2`, to favour hypotheses that both tests support. What is
-    left is not normal under the null, so do not use the parametric method. Pairs with NaN in
-    either p-value have no weight and are left out too.
+    Pass the result to `sim_fdr` in place of `p2`, to favour hypotheses that both tests support.
+    What is left is not normal under the null, so do not use the parametric method. Pairs with NaN
+    in either p-value have no weight and are left out too.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Two-sided p-values of two tests of the same hypotheses.
+    fraction : float
+        The share of pairs to leave out.
+    df : float, optional
+        The tests' degrees of freedom. Without it they are z tests.
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    array
+        `p2`, with NaN for each pair that is left out.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 7.
+
+    Examples
+    --------
+    >>> from simgpu import priors
+    >>> priors.trim_discordant([0.01, 0.01], [0.01, 0.5])
+    array([0.01,  nan])
     """
     keep = 1 - checks.fraction("fraction", fraction)
 

@@ -29,9 +29,35 @@ __all__ = [
 
 @dataclass(frozen=True)
 class NormalModel:
-    """Test statistics are N(0, Σ₀) under the null and N(mu, Σ₁) otherwise; large is evidence.
+    """Pairs of statistics that are N(0, Σ₀) under the null and N(mu, Σ₁) otherwise.
 
-    `rho` and `sd` make Σ₀. `rho_signal` and `sd_signal` make Σ₁, and default to the same.
+    Large values are evidence.
+
+    Parameters
+    ----------
+    mu : (float, float)
+        The signals' mean: preliminary, then primary.
+    pi0 : float
+        The share of true nulls.
+    rho : float
+        The correlation in Σ₀.
+    rho_signal : float, optional
+        The correlation in Σ₁, by default the same.
+    sd : (float, float)
+        The standard deviations in Σ₀.
+    sd_signal : (float, float), optional
+        The standard deviations in Σ₁, by default the same.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, sections 3 and 4.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> model.pi0
+    0.75
     """
 
     mu: tuple[float, float]
@@ -50,7 +76,24 @@ class NormalModel:
 
 @dataclass(frozen=True)
 class Region:
-    """A rejection region: its power, and ``contains(p1, p2)``. A rectangle also has its corner."""
+    """A rejection region, as `oracle_region` and `best_rectangle` return.
+
+    Attributes
+    ----------
+    power : float
+        The share of signals that fall in it.
+    contains : callable
+        ``contains(p1, p2)`` is true for the pairs in it.
+    corner : (float, float) or None
+        For a rectangle, the largest p1 and p2.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> bool(theory.oracle_region(model).contains(0.001, 0.001))
+    True
+    """
 
     power: float
     contains: Callable[[Any, Any], HostArray]
@@ -132,22 +175,94 @@ def _maximise(f: Callable[[float], float], low: float, high: float) -> float:
 
 
 def power(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
-    """The power of rejecting along `theta`, one angle or many, with the Fdr held at `alpha`."""
+    """Compute the power of rejecting along a direction.
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    theta : float or array_like
+        Directions, in radians from 0 (p1 alone) to π/2 (p2 alone).
+    alpha : float
+        The level at which the Fdr is held.
+
+    Returns
+    -------
+    float or array
+        One for each direction.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 4.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> theory.power(model, [0, 0.95, 1.57]).round(2)
+    array([0.28, 0.76, 0.57])
+    """
     return np.vectorize(lambda angle: _threshold(model, angle, alpha)[1], otypes=[float])(theta)[()]
 
 
 def threshold(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
-    """The largest t such that rejecting p(θ) ≤ t has an Fdr of `alpha`."""
+    """Find the largest t such that rejecting p(θ) ≤ t has an Fdr of `alpha`.
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    theta : float or array_like
+        Directions, in radians from 0 (p1 alone) to π/2 (p2 alone).
+    alpha : float
+        The level at which the Fdr is held.
+
+    Returns
+    -------
+    float or array
+        One for each direction.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 4.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> round(float(theory.threshold(model, 0.95)), 4)
+    0.0079
+    """
     cuts = np.vectorize(lambda angle: _threshold(model, angle, alpha)[0], otypes=[float])(theta)
     return special.ndtr(-cuts)
 
 
 def optimal_theta(model: NormalModel, alpha_prime: float = 0.05) -> float:
-    """θ0(α′) of eq. 4.5. With equal covariances it is the direction of Σ⁻¹μ, held in [0, π/2].
+    """Find the most powerful direction, θ0(α′).
+
+    With equal covariances it is the direction of Σ⁻¹μ, held in [0, π/2].
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    alpha_prime : float
+        The level at which directions are compared.
+
+    Returns
+    -------
+    float
+        In radians.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, equation 4.5.
 
     Examples
     --------
-    >>> round(optimal_theta(NormalModel((2, 2.5), rho=0.2)), 4)
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> round(theory.optimal_theta(model), 4)
     0.9505
     """
     alpha = model.pi0 * checks.level("alpha_prime", alpha_prime)
@@ -161,7 +276,35 @@ def optimal_theta(model: NormalModel, alpha_prime: float = 0.05) -> float:
 
 
 def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
-    """1 + Δ(θ) of eq. 4.14: power along `theta` over that of p2 alone, to first order near π/2."""
+    """Approximate the power along a direction over that of p2 alone, as 1 + Δ(θ).
+
+    It is right to first order near π/2.
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    theta : float or array_like
+        Directions, in radians from 0 (p1 alone) to π/2 (p2 alone).
+    alpha : float
+        The level at which the Fdr is held.
+
+    Returns
+    -------
+    float or array
+        One for each direction.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, equation 4.14.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> round(float(theory.power_gain(model, 1.5)), 2)
+    1.1
+    """
     cut = _threshold(model, math.pi / 2, alpha)[0]
     if math.isinf(cut):
         raise ValueError(
@@ -178,7 +321,31 @@ def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
 
 
 def oracle_region(model: NormalModel, alpha: float = 0.05) -> Region:
-    """The most powerful region of any shape: where the local fdr is least (sections 3.2, 3.3)."""
+    """Find the most powerful region of any shape, which is where the local fdr is least.
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    alpha : float
+        The level at which the Fdr is held.
+
+    Returns
+    -------
+    Region
+        Its power bounds that of every procedure.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, sections 3.2 and 3.3.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> round(theory.oracle_region(model).power, 2)
+    0.76
+    """
     null, signal = _groups(model)
     p0, p1 = np.linalg.inv(null.cov), np.linalg.inv(signal.cov)
     square, linear = (p0 - p1) / 2, p1 @ signal.mean  # log f1/f0, up to a constant (eq. 3.11).
@@ -219,7 +386,31 @@ def oracle_region(model: NormalModel, alpha: float = 0.05) -> Region:
 
 
 def best_rectangle(model: NormalModel, alpha: float = 0.05) -> Region:
-    """The most powerful region of the form p1 ≤ t1 and p2 ≤ t2 (section 3.1)."""
+    """Find the most powerful region of the form p1 ≤ t1 and p2 ≤ t2.
+
+    Parameters
+    ----------
+    model : NormalModel
+        The distribution of the two statistics.
+    alpha : float
+        The level at which the Fdr is held.
+
+    Returns
+    -------
+    Region
+        With its ``corner``, (t1, t2).
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 3.1.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
+    >>> round(theory.best_rectangle(model).power, 2)
+    0.67
+    """
     groups, odds = _groups(model), _odds(model, alpha)
 
     def solve(first: float) -> tuple[float, float]:
@@ -240,7 +431,32 @@ def best_rectangle(model: NormalModel, alpha: float = 0.05) -> Region:
 
 
 def null_density(p1: Any, p2: Any, rho: float, df: float | None = None) -> Any:
-    """The density of one-sided (p1, p2) under a bivariate normal or t null (appendix B)."""
+    """Evaluate the density of one-sided (p1, p2) under a bivariate normal or t null.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Where to evaluate it. They broadcast.
+    rho : float
+        The correlation of the two statistics.
+    df : float, optional
+        The degrees of freedom of a t null. Without it the null is normal.
+
+    Returns
+    -------
+    float or array
+        The density, which is 1 for independent normal statistics.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, appendix B.
+
+    Examples
+    --------
+    >>> from simgpu import theory
+    >>> round(float(theory.null_density(0.05, 0.05, rho=0.5)), 2)
+    2.85
+    """
     shape = _covariance("rho", rho, (1, 1))
     if df is None:
         margin, joint = stats.norm(), stats.multivariate_normal(cov=shape)

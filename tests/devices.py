@@ -52,7 +52,7 @@ def check_against_reference(be, method, alpha=0.2, c=0.0, engine="array"):
 FAULTS = {
     "a read": lambda z, xp: z + 0 * float(xp.sum(z[..., :1] * 0)),
     "a mask": lambda z, xp: z + 0 * xp.sum(xp.ones_like(z)[z > 0]),
-    "a host call": lambda z, xp: z + 0 * xp.asarray(ndtr(z)),
+    "a host call": lambda z, xp: z + 0 * xp.asarray(ndtr(np.asarray(z))),
     "a host operand": lambda z, xp: z + np.zeros(z.shape[-1]),
     "a wrong sign": lambda z, xp: -z,
 }

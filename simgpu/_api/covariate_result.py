@@ -42,6 +42,13 @@ class CovariateResult(Result):
 
     Values per hypothesis have the input's shape. Values per problem have the batch's shape, and are
     scalars for one-dimensional input. Every array is a copy, on its backend until `to_numpy`.
+
+    Examples
+    --------
+    >>> from simgpu import covariate_fdr
+    >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+    >>> result.rejected
+    array([ True,  True, False])
     """
 
     def __init__(self, answer: CovariateAnswer) -> None:
@@ -50,18 +57,57 @@ class CovariateResult(Result):
 
     @property
     def rejected(self) -> Array:
-        """True for each discovery."""
+        """True for each discovery.
+
+        Returns
+        -------
+        array of bool
+            In the input's shape.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.rejected
+        array([ True,  True, False])
+        """
         with self._be.scope():
             return self._per_hypothesis(self._decided.qvalues <= self.alpha)
 
     @property
     def qvalues(self) -> Array:
-        """The least level at which each hypothesis is rejected. They serve every α."""
+        """The least level at which each hypothesis is rejected. They serve every α.
+
+        Returns
+        -------
+        array
+            In the input's shape. NaN where nothing was tested.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.qvalues.round(3)
+        array([0.002, 0.022, 1.   ])
+        """
         return self._per_hypothesis(self._decided.qvalues)
 
     @property
     def thresholds(self) -> Array:
-        """The largest p-value that is rejected with each hypothesis's covariates."""
+        """The largest p-value that is rejected with each hypothesis's covariates.
+
+        Returns
+        -------
+        array
+            In the input's shape.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> (result.thresholds >= [0.001, 0.02, 0.8]).tolist()
+        [True, True, False]
+        """
         be, decided = self._be, self._decided
         with be.scope():
             own = be.pick(decided.bin_thresholds, decided.bins)
@@ -69,7 +115,20 @@ class CovariateResult(Result):
 
     @property
     def n_rejected(self) -> Array:
-        """The number of discoveries."""
+        """The number of discoveries.
+
+        Returns
+        -------
+        int or array
+            One for each problem.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> int(result.n_rejected)
+        2
+        """
         with self._be.scope():
             return self._per_problem(
                 self._be.count(self._decided.qvalues <= self.alpha), whole=True
@@ -77,7 +136,20 @@ class CovariateResult(Result):
 
     @property
     def n_bh(self) -> Array:
-        """The number that Benjamini–Hochberg finds with no covariate."""
+        """The number that Benjamini–Hochberg finds with no covariate.
+
+        Returns
+        -------
+        int or array
+            One for each problem.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> int(result.n_bh)
+        2
+        """
         be = self._be
 
         def count(p: Array) -> Array:
@@ -88,26 +160,91 @@ class CovariateResult(Result):
 
     @property
     def n_tested(self) -> Array:
-        """The number of hypotheses whose p-value is not missing."""
+        """The number of hypotheses whose p-value is not missing.
+
+        Returns
+        -------
+        int or array
+            One for each problem.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> int(result.n_tested)
+        3
+        """
         return self._per_problem(self._decided.m, whole=True)
 
     @property
     def alpha(self) -> float:
-        """The false discovery rate that was asked for."""
+        """The false discovery rate that was asked for.
+
+        Returns
+        -------
+        float
+            Between 0 and 1.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.alpha
+        0.05
+        """
         return self._answer.alpha
 
     @property
     def backend(self) -> str:
-        """Where the arrays are: where it ran, or "numpy" after `to_numpy`."""
+        """Where the arrays are: where it ran, or "numpy" after `to_numpy`.
+
+        Returns
+        -------
+        str
+            "numpy", "cupy" or "jax".
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.backend
+        'numpy'
+        """
         return str(self._be.name)
 
     @property
     def diagnostics(self) -> dict[str, str]:
-        """The reasons to doubt the answer, by name; empty when there is none."""
+        """The reasons to doubt the answer, by name; empty when there is none.
+
+        Returns
+        -------
+        dict
+            A message for each name.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.diagnostics
+        {}
+        """
         return dict(self._answer.diagnostics)
 
     def to_numpy(self) -> "CovariateResult":
-        """Move the result to the host."""
+        """Move the result to the host.
+
+        Returns
+        -------
+        CovariateResult
+            The same answer, in NumPy arrays.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.to_numpy().backend
+        'numpy'
+        """
         be = self._be
         if be is NUMPY:
             return self
@@ -122,11 +259,37 @@ class CovariateResult(Result):
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """Tabulate ``threshold``, ``qvalue`` and ``rejected``."""
+        """Tabulate ``threshold``, ``qvalue`` and ``rejected``.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each hypothesis, with the input's index if it had one.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.to_frame().columns.tolist()
+        ['threshold', 'qvalue', 'rejected']
+        """
         return self._frame(threshold=self.thresholds, qvalue=self.qvalues, rejected=self.rejected)
 
     def summary(self) -> str:
-        """Describe the main figures and the diagnostics."""
+        """Describe the main figures and the diagnostics.
+
+        Returns
+        -------
+        str
+            A few lines of plain text.
+
+        Examples
+        --------
+        >>> from simgpu import covariate_fdr
+        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
+        >>> result.summary().splitlines()[1]
+        '  hypotheses      3'
+        """
         return self._report().as_text()
 
     def _report(self) -> Report:

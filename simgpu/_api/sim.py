@@ -91,6 +91,11 @@ def sim_fdr(
     SimWarning
         Once, listing every reason found to doubt the answer.
 
+    References
+    ----------
+    Du and Zhang, "Single-index modulated multiple testing", Annals of Statistics 42(4), 2014. The
+    manual's page on methods has the guarded method's steps.
+
     Examples
     --------
     >>> import simgpu

@@ -161,10 +161,10 @@ def analyse_table(
     --------
     >>> import simgpu
     >>> data = simgpu.datasets.leukemia()
-    >>> data["direction"] = ["up" if t > 0 else "down" for t in data["t"]]
-    >>> result = simgpu.analyse_table(data, "pvalue", covariates="sd", by="direction")
+    >>> data["level"] = ["high" if mean > 6 else "low" for mean in data["mean"]]
+    >>> result = simgpu.analyse_table(data, "pvalue", covariates="sd", by="level")
     >>> result.groups["n_tested"].to_dict()
-    {'up': 5545, 'down': 7080}
+    {'high': 5048, 'low': 7577}
     """
     if (join is None) != (on is None) or len(_names(on)) > 2:
         raise ValueError("join and on go together; on is one column of ids, or one for each table.")

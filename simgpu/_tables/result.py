@@ -101,24 +101,75 @@ class Analysis(NamedTuple):
 
 
 class TableResult:
-    """The answer of `analyse_table`. Not for constructing directly."""
+    """The answer of `analyse_table`. Not for constructing directly.
+
+    Examples
+    --------
+    >>> import pandas as pd, simgpu
+    >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+    >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+    >>> result.n_rejected
+    2
+    """
 
     def __init__(self, analysis: Analysis, index: Any) -> None:
         self._analysis, self._index = analysis, index
 
     @property
     def n_rejected(self) -> int:
-        """The number of discoveries, over all groups."""
+        """The number of discoveries, over all groups.
+
+        Returns
+        -------
+        int
+            The sum of the groups' counts.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.n_rejected
+        2
+        """
         return self._analysis.total("n_rejected")
 
     @property
     def diagnostics(self) -> dict[str, str]:
-        """The reasons to doubt the answer, by name; empty when there is none."""
+        """The reasons to doubt the answer, by name; empty when there is none.
+
+        Returns
+        -------
+        dict
+            A message for each name.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.diagnostics
+        {}
+        """
         return dict(self._analysis.diagnostics)
 
     @property
     def groups(self) -> "pd.DataFrame":
-        """The counts, the rule and the diagnostics' names for each group, indexed by its labels."""
+        """The counts, the rule and the diagnostics' names for each group, indexed by its labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group; one row without ``by``.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.groups["n_rejected"].tolist()
+        [2]
+        """
         import pandas as pd
 
         rows, labels = self._analysis.groups(), self._analysis.labels
@@ -130,17 +181,59 @@ class TableResult:
         return pd.DataFrame(rows, index).drop(columns="group")
 
     def to_frame(self) -> "pd.DataFrame":
-        """Tabulate ``sim_pvalue``, ``qvalue`` and ``rejected`` for every row, in its order."""
+        """Tabulate ``sim_pvalue``, ``qvalue`` and ``rejected`` for every row, in its order.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the input's index if it had one.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.to_frame()["rejected"].tolist()
+        [True, True, False]
+        """
         import pandas as pd
 
         return pd.DataFrame(self._analysis.added, self._index, copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give what ``simgpu table --json`` prints."""
+        """Give what ``simgpu table --json`` prints.
+
+        Returns
+        -------
+        dict
+            Plain values, ready for JSON.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.to_dict()["n_rejected"]
+        2
+        """
         return self._analysis.to_dict()
 
     def summary(self) -> str:
-        """Describe the counts beside BH's, what was assumed, and the diagnostics."""
+        """Describe the counts beside BH's, what was assumed, and the diagnostics.
+
+        Returns
+        -------
+        str
+            A few lines of plain text.
+
+        Examples
+        --------
+        >>> import pandas as pd, simgpu
+        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
+        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
+        >>> result.summary().splitlines()[1]
+        '  hypotheses      3'
+        """
         return self._analysis.summary()
 
     def __repr__(self) -> str:

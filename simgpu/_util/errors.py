@@ -9,11 +9,29 @@ from types import ModuleType
 
 
 class SimWarning(UserWarning):
-    """The data give a reason to doubt the answer."""
+    """The data give a reason to doubt the answer.
+
+    The same reasons are in the result's ``diagnostics``, or for a map in its summary.
+
+    Examples
+    --------
+    >>> import warnings, simgpu
+    >>> with warnings.catch_warnings(action="ignore", category=simgpu.SimWarning):
+    ...     result = simgpu.sim_fdr([0.5] * 30, [0.01] * 30)
+    >>> "filtered" in result.diagnostics
+    True
+    """
 
 
 class BackendError(RuntimeError):
-    """The requested backend cannot run on this machine."""
+    """The requested backend cannot run on this machine.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> issubclass(simgpu.BackendError, RuntimeError)
+    True
+    """
 
 
 class MissingPackageError(BackendError, ImportError):

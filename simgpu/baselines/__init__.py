@@ -47,11 +47,34 @@ def _step_up(
 def bh(
     p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> BaselineResult:
-    """Benjamini–Hochberg. Its ``qvalues`` are those of `scipy.stats.false_discovery_control`.
+    """Apply Benjamini and Hochberg's step-up rule.
+
+    Its ``qvalues`` are those of `scipy.stats.false_discovery_control`.
+
+    Parameters
+    ----------
+    p : array_like
+        The p-values. NaN leaves a hypothesis out.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    BaselineResult
+        The discoveries and the q-values.
+
+    References
+    ----------
+    Benjamini and Hochberg, Journal of the Royal Statistical Society B 57(1), 1995.
 
     Examples
     --------
-    >>> bh([0.001, 0.02, 0.8]).rejected
+    >>> from simgpu import baselines
+    >>> baselines.bh([0.001, 0.02, 0.8]).rejected
     array([ True,  True, False])
     """
     return _step_up("bh", {"p": p}, alpha, axis, backend)
@@ -60,7 +83,36 @@ def bh(
 def storey(
     p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> BaselineResult:
-    """Benjamini–Hochberg at α / π0, with π0 estimated at the paper's dynamic λ."""
+    """Apply Benjamini–Hochberg at α / π0, with π0 estimated at the paper's dynamic λ.
+
+    Parameters
+    ----------
+    p : array_like
+        The p-values. NaN leaves a hypothesis out.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    BaselineResult
+        The discoveries and the q-values.
+
+    References
+    ----------
+    Storey, Journal of the Royal Statistical Society B 64(3), 2002. Liang and Nettleton, the same
+    journal 74(1), 2012, for λ.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> int(simgpu.baselines.storey(data["pvalue"]).n_rejected)
+    172
+    """
     return _step_up("storey", {"p": p}, alpha, axis, backend)
 
 
@@ -73,9 +125,40 @@ def weighted_bh(
     axis: int = LAST_AXIS,
     backend: BackendName | None = None,
 ) -> BaselineResult:
-    """Benjamini–Hochberg on p2 / w, with cumulative weights w ∝ Φ(Φ⁻¹(1 − p1) − b) of mean 1.
+    """Apply Benjamini–Hochberg to p2 / w, with weights w ∝ Φ(Φ⁻¹(1 − p1) − b) of mean 1.
 
     It loses control of the FDR when `p1` and `p2` are positively correlated under the null.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    b : float
+        The z-value of `p1` at which a weight is half of the greatest.
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    BaselineResult
+        The discoveries and the q-values.
+
+    References
+    ----------
+    Genovese, Roeder and Wasserman, Biometrika 93(3), 2006. Roeder et al., American Journal of Human
+    Genetics 78(2), 2006, for the weights.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> int(simgpu.baselines.weighted_bh(p1, data["pvalue"]).n_rejected)
+    241
     """
     if not abs(checks.number("b", b)) <= 10:
         raise ValueError(f"b={b!r} must be a z-value between -10 and 10; the paper uses 2.")
@@ -95,6 +178,36 @@ def two_stage(
 
     Ties at the boundary stay in, and what is removed gets a q-value of 1. It loses control of the
     FDR when `p1` and `p2` are positively correlated under the null.
+
+    Parameters
+    ----------
+    p1, p2 : array_like
+        Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    fraction : float
+        The share of hypotheses to remove.
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    BaselineResult
+        The discoveries and the q-values.
+
+    References
+    ----------
+    Bourgon, Gentleman and Huber, PNAS 107(21), 2010.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> int(simgpu.baselines.two_stage(p1, data["pvalue"]).n_rejected)
+    222
     """
     share = checks.fraction("fraction", fraction)
     return _step_up("two_stage", {"p1": p1, "p2": p2}, alpha, axis, backend, fraction=share)
@@ -103,7 +216,37 @@ def two_stage(
 def mean_filter(
     p: Any, alpha: float = 0.05, *, axis: int = LAST_AXIS, backend: BackendName | None = None
 ) -> SimResult:
-    """The paper's method II on the mean of each p-value and its two neighbours along `axis`."""
+    """Apply the paper's method II to the mean of each p-value and its two neighbours.
+
+    Parameters
+    ----------
+    p : array_like
+        P-values in their order along a sequence.
+    alpha : float
+        The false discovery rate to control, in (0, 1).
+    axis : int
+        The axis along which the hypotheses lie. The others are a batch of separate problems.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        Where to compute. None follows the input.
+
+    Returns
+    -------
+    SimResult
+        The fit to the averaged p-values.
+
+    References
+    ----------
+    Zhang, Fan and Yu, Annals of Statistics 39(1), 2011. Du and Zhang, Annals of Statistics 42(4),
+    2014, Example 3.
+
+    Examples
+    --------
+    >>> import numpy as np, simgpu
+    >>> p = np.random.default_rng(0).random(2000)
+    >>> p[:400] *= 0.05
+    >>> bool(simgpu.baselines.mean_filter(p).rejected[:399].all())
+    True
+    """
     inputs = prepare({"p": p}, "p", axis, backend)
     with silenced():  # The fit says the same of the shape.
         smooth = inputs.map_rows(_definitions.mean_filtered)

@@ -20,6 +20,12 @@ class BaselineResult:
         The number of discoveries in each problem.
     pi0 : float or array
         The share of true nulls that was assumed: 1, except under `storey`.
+
+    Examples
+    --------
+    >>> from simgpu import baselines
+    >>> int(baselines.bh([0.001, 0.02, 0.8]).n_rejected)
+    2
     """
 
     rejected: Array
@@ -37,7 +43,19 @@ class BaselineResult:
             return be.copy(value)
 
     def to_numpy(self) -> "BaselineResult":
-        """Move the result to the host."""
+        """Move the result to the host.
+
+        Returns
+        -------
+        BaselineResult
+            The same answer, in NumPy arrays.
+
+        Examples
+        --------
+        >>> from simgpu import baselines
+        >>> baselines.bh([0.001, 0.02, 0.8]).to_numpy().rejected
+        array([ True,  True, False])
+        """
         be = resolve(None, self.rejected)
         return BaselineResult(
             **{field.name: be.to_host(getattr(self, field.name))[()] for field in fields(self)}

@@ -10,7 +10,7 @@ __all__ = ["leukemia"]
 
 
 def leukemia() -> "pd.DataFrame":
-    """Differential expression in acute lymphoblastic leukemia, for 12,625 probes.
+    """Load a test of differential expression in acute lymphoblastic leukemia, for 12,625 probes.
 
     Returns
     -------
@@ -25,7 +25,8 @@ def leukemia() -> "pd.DataFrame":
 
     Examples
     --------
-    >>> leukemia().shape
+    >>> from simgpu import datasets
+    >>> datasets.leukemia().shape
     (12625, 5)
     """
     import pandas as pd

@@ -35,6 +35,14 @@ class MapResult:
 
     Figures are numbers for one map and arrays for a stack. Images are made when they are asked for,
     in the input's format: NIfTI for any volume, and a dictionary for two hemispheres' files.
+
+    Examples
+    --------
+    >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+    >>> from simgpu.neuro import threshold_map
+    >>> result = threshold_map(motor(), stat="z")
+    >>> result.n_tested
+    45448
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -66,47 +74,173 @@ class MapResult:
 
     @property
     def n_rejected(self) -> Any:
-        """The number of discoveries."""
+        """The number of discoveries.
+
+        Returns
+        -------
+        int or array
+            One for each map.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> result.n_rejected
+        4081
+        """
         return self._each(lambda x: x.counts.n_rejected)
 
     @property
     def n_bh(self) -> Any:
-        """The number that Benjamini–Hochberg finds on the same voxels."""
+        """The number that Benjamini–Hochberg finds on the same voxels.
+
+        Returns
+        -------
+        int or array
+            One for each map.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> result.n_bh
+        4081
+        """
         return self._each(lambda x: x.counts.n_bh)
 
     @property
     def n_tested(self) -> Any:
-        """The number of voxels or vertices tested."""
+        """The number of voxels or vertices tested.
+
+        Returns
+        -------
+        int or array
+            One for each map.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> result.n_tested
+        45448
+        """
         return self._each(lambda x: x.counts.n_tested)
 
     @property
     def theta(self) -> Any:
-        """The direction: 0 is the prior alone, and π/2 the voxel alone."""
+        """The direction: 0 is the prior alone, and π/2 the voxel alone.
+
+        Returns
+        -------
+        float or array
+            In radians, one for each map.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> round(result.theta, 2)
+        1.57
+        """
         return self._each(lambda x: x.theta)
 
     @property
     def rejected_img(self) -> Any:
-        """1 at each discovery and 0 elsewhere."""
+        """1 at each discovery and 0 elsewhere.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> int(result.rejected_img.get_fdata().sum())
+        4081
+        """
         return self._image("rejected")
 
     @property
     def thresholded_img(self) -> Any:
-        """The statistic at each discovery and 0 elsewhere."""
+        """The statistic at each discovery and 0 elsewhere.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> result.thresholded_img.shape
+        (53, 63, 46)
+        """
         return self._image("thresholded")
 
     @property
     def q_img(self) -> Any:
-        """The q-values, and 1 where nothing was tested."""
+        """The q-values, and 1 where nothing was tested.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> int((result.q_img.get_fdata() <= 0.05).sum())
+        4081
+        """
         return self._image("q")
 
     @property
     def label_img(self) -> Any:
-        """Each listed cluster's number at its voxels, and 0 elsewhere."""
+        """Each listed cluster's number at its voxels, and 0 elsewhere.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> int(result.label_img.get_fdata().max())
+        32
+        """
         return self._image("labels")
 
     @property
     def peaks(self) -> "pd.DataFrame":
-        """Each cluster's highest peak and up to three more, 8 mm apart, with their q-values."""
+        """Each cluster's highest peak and up to three more, 8 mm apart, with their q-values.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each peak.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> len(result.peaks) > len(result.clusters)
+        True
+        """
         import pandas as pd
 
         tables = [
@@ -117,11 +251,39 @@ class MapResult:
 
     @property
     def clusters(self) -> "pd.DataFrame":
-        """Each cluster's size, its peak's value, position and q-value, and its sub-peaks."""
+        """Each cluster's size, its peak's value, position and q-value, and its sub-peaks.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each cluster of at least ``min_cluster`` voxels.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> len(result.clusters)
+        32
+        """
         return _clusters.cluster_table(self.peaks)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the settings, the counts, a sentence for a methods section and any warnings."""
+        """Give the settings, the counts, a sentence for a methods section and any warnings.
+
+        Returns
+        -------
+        dict
+            What `save` writes to summary.json.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> result.to_dict()["alpha"]
+        0.05
+        """
         outcome = self._outcome
 
         def listed(figure: Callable[[Finding], Any]) -> Any:
@@ -140,14 +302,51 @@ class MapResult:
         }
 
     def summary(self) -> str:
-        """Describe the counts beside BH's, and how they were reached."""
+        """Describe the counts beside BH's, and how they were reached.
+
+        Returns
+        -------
+        str
+            A few lines of plain text.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> "4,081" in result.summary()
+        True
+        """
         return _wording.summary(self._outcome)
 
     def __repr__(self) -> str:
         return self.summary()
 
     def plot(self, index: int = 0, *, figure: Any = None, background: Any = None) -> Any:
-        """Draw one map's discoveries, warm for positive and cold for negative."""
+        """Draw one map's discoveries, warm for positive and cold for negative.
+
+        Parameters
+        ----------
+        index : int
+            Which map of a stack.
+        figure : matplotlib.figure.Figure, optional
+            Where to draw. By default a new one.
+        background : path or image, optional
+            The anatomy under a volume. By default the MNI template for a map in its space, and
+            otherwise the mask.
+
+        Returns
+        -------
+        object
+            nilearn's display for a volume, or the figure for a surface.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> display = result.plot()
+        """
         outcome, finding = self._outcome, self._outcome.findings[index]
         counts, unit = finding.counts, outcome.geometry.unit
         title = (
@@ -168,7 +367,31 @@ class MapResult:
         return _picture.slices(scene, outcome.format, background, figure)
 
     def save(self, folder: PathLike, *, background: Any = None) -> list[Path]:
-        """Write the images, the tables, the summary and the first map's picture."""
+        """Write the images, the tables, the summary and the first map's picture.
+
+        Parameters
+        ----------
+        folder : path
+            It is made if need be. No input is overwritten.
+        background : path or image, optional
+            The anatomy under a volume. By default the MNI template for a map in its space, and
+            otherwise the mask.
+
+        Returns
+        -------
+        list of pathlib.Path
+            The files, none of which appears until all are written.
+
+        Examples
+        --------
+        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
+        >>> from simgpu.neuro import threshold_map
+        >>> result = threshold_map(motor(), stat="z")
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     print(result.save(folder)[0].name)
+        thresholded.nii.gz
+        """
         from matplotlib import pyplot
 
         outcome, geometry = self._outcome, self._outcome.geometry
@@ -210,7 +433,16 @@ class MapResult:
 
 
 class GroupResult(MapResult):
-    """The answer of `threshold_group`: a `MapResult` of the t map, with two more images."""
+    """The answer of `threshold_group`: a `MapResult` of the t map, with two more images.
+
+    Examples
+    --------
+    >>> import nibabel, numpy as np, simgpu
+    >>> data = np.random.default_rng(0).normal(0.5, 1, (6, 6, 6, 9))
+    >>> result = simgpu.neuro.threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
+    >>> result.n_tested
+    216
+    """
 
     def __init__(self, outcome: Outcome, fwe_pvalues: HostArray) -> None:
         super().__init__(outcome)
@@ -224,10 +456,38 @@ class GroupResult(MapResult):
 
     @property
     def t_img(self) -> Any:
-        """The unthresholded t map, and 0 where nothing was tested."""
+        """The unthresholded t map, and 0 where nothing was tested.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> import nibabel, numpy as np, simgpu
+        >>> data = np.random.default_rng(0).normal(0.5, 1, (6, 6, 6, 9))
+        >>> result = simgpu.neuro.threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
+        >>> result.t_img.shape
+        (6, 6, 6)
+        """
         return self._image("t")
 
     @property
     def fwe_img(self) -> Any:
-        """Family-wise p-values from the maximum statistic, and 1 where nothing was tested."""
+        """Family-wise p-values from the maximum statistic, and 1 where nothing was tested.
+
+        Returns
+        -------
+        image
+            In the input's format.
+
+        Examples
+        --------
+        >>> import nibabel, numpy as np, simgpu
+        >>> data = np.random.default_rng(0).normal(0.5, 1, (6, 6, 6, 9))
+        >>> result = simgpu.neuro.threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
+        >>> bool(result.fwe_img.get_fdata().min() > 0)
+        True
+        """
         return self._image("fwe_p")

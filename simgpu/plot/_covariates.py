@@ -89,7 +89,27 @@ def _draw(name: str, covariate: Covariate, result: CovariateResult, ax: "Axes") 
 
 
 def thresholds(result: CovariateResult, figure: "Figure | None" = None) -> "Figure":
-    """Draw the p-values and their learned threshold against each covariate."""
+    """Draw the p-values and their learned threshold against each covariate.
+
+    Parameters
+    ----------
+    result : CovariateResult
+        The fit of one problem.
+    figure : matplotlib.figure.Figure, optional
+        Where to draw. By default a new one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> result = simgpu.covariate_fdr(data["pvalue"], data[["sd", "mean"]])
+    >>> figure = simgpu.plot.thresholds(result)
+    """
     if not isinstance(result, CovariateResult) or np.size(result.to_numpy().n_tested) != 1:
         raise ValueError(
             "A plot shows one problem: pass the result of covariate_fdr on one row of a batch."

@@ -44,7 +44,30 @@ def _single(result: SimResult) -> tuple[SimFit, HostArray, HostArray, HostArray]
 
 
 def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
-    """The (p1, p2) plane and the rejection region, on normal scales, where its edge is straight."""
+    """Draw the (p1, p2) plane and the rejection region.
+
+    The scales are normal, on which the region's edge is straight.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> ax = simgpu.plot.region(result)
+    """
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
     whole, z1, z2, rejected = _single(result)
@@ -95,7 +118,28 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
-    """Discoveries against θ, and the direction that was chosen."""
+    """Draw the number of discoveries against θ, and the direction that was chosen.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> ax = simgpu.plot.directions(result)
+    """
     fit, *_ = _single(result)
     result, ax = SimResult(fit), axes(ax)
     order, theta = np.argsort(result.thetas), result.theta.item()
@@ -122,7 +166,28 @@ def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
-    """The projected values and their estimated null, scaled by π0. The excess is signal."""
+    """Draw the projected values and their estimated null, scaled by π0. The excess is signal.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> ax = simgpu.plot.null_histogram(result)
+    """
     whole, z1, z2, rejected = _single(result)
     ax, fit = axes(ax), whole.decision
     z = fit.cos.item() * z1 + fit.sin.item() * z2
@@ -140,7 +205,28 @@ def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
 
 def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
-    """The estimate of π0 against λ, and the λ that was chosen."""
+    """Draw the estimate of π0 against λ, and the λ that was chosen.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> ax = simgpu.plot.pi0_curve(result)
+    """
     whole, *_ = _single(result)
     ax, fit, grids = axes(ax), whole.decision, whole.grids
     view = SortedCloud(whole.pairs, NUMPY).along(fit.cos, fit.sin)
@@ -162,7 +248,32 @@ def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 def discoveries(
     result: SimResult, ax: "Axes | None" = None, *, alphas: Sequence[float] | None = None
 ) -> "Axes":
-    """Discoveries against α beside BH on p2. The procedure is run afresh at each level."""
+    """Draw the number of discoveries against α, beside BH on p2.
+
+    The procedure is run afresh at each level.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+    alphas : list of float, optional
+        The levels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> ax = simgpu.plot.discoveries(result, alphas=[0.01, 0.05, 0.1])
+    """
     whole, _, z2, _ = _single(result)
     ax, settings, pairs = axes(ax), whole.settings, whole.pairs
     top = min(max(0.2, result.alpha), 0.99)
@@ -187,7 +298,28 @@ def discoveries(
 
 
 def overview(result: SimResult, figure: "Figure | None" = None) -> "Figure":
-    """`region`, `directions`, `null_histogram` and `pi0_curve` on one page, which is returned."""
+    """Draw `region`, `directions`, `null_histogram` and `pi0_curve` on one page.
+
+    Parameters
+    ----------
+    result : SimResult
+        The fit of one problem.
+    figure : matplotlib.figure.Figure, optional
+        Where to draw. By default a new one.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure drawn on.
+
+    Examples
+    --------
+    >>> import simgpu
+    >>> data = simgpu.datasets.leukemia()
+    >>> p1 = simgpu.prior_from_covariate(data["sd"])
+    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
+    >>> figure = simgpu.plot.overview(result)
+    """
     fit, *_ = _single(result)
     result = SimResult(fit)
     if figure is None:

@@ -16,9 +16,31 @@ _LABELS = {"alpha": "α", "fdr": "FDR", "theta_mean": "mean θ", "theta_sd": "sd
 def study(
     table: "pd.DataFrame", y: str = "power", x: str = "alpha", ax: "Axes | None" = None
 ) -> "Axes":
-    """A measure from `simgpu.study.run` against a column, with bars of two standard errors.
+    """Draw a measure from `simgpu.study.run` against a column, with bars of two standard errors.
 
     There is a line for each procedure, and for each scenario or level that `x` does not separate.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        The study's table.
+    y : str
+        A column that has a standard error, such as "fdr" or "power".
+    x : str
+        Any column, such as "alpha" or a scenario's field.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from simgpu import plot, study
+    >>> table = study.run(study.Example1(m=500), ["guarded", "bh"], 10, alphas=[0.05, 0.1])
+    >>> ax = plot.study(table, y="fdr")
     """
     checks.choice("y", y, [name for name in table if f"{name}_se" in table])
     checks.choice("x", x, list(table.columns))

@@ -16,12 +16,35 @@ from simgpu.study._scenarios import BuiltIn, finite
 
 @dataclass(frozen=True, kw_only=True)
 class Balls(BuiltIn):
-    """Up to eight balls of signal, one to an octant of a cube `size` voxels wide.
+    """Up to eight balls of signal, one to an octant of a cube of voxels.
 
-    The noise has unit variance and a Gaussian smoothness of `fwhm` voxels. With `both_signs` every
-    second ball is negative. The procedure "map" is the default of `simgpu.neuro.threshold_map`.
-    Other procedures see the voxel's p-value for `tail` as p2 and its six neighbours' mean as p1.
-    ``fdr_near`` does not count a neighbour of a signal as false.
+    The procedure "map" is the default of `simgpu.neuro.threshold_map`. Other procedures see the
+    voxel's p-value as p2 and its six neighbours' mean as p1. ``fdr_near`` does not count a
+    neighbour of a signal as false.
+
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    size : int
+        The cube's width in voxels.
+    radii : list of float
+        Each ball's radius in voxels.
+    mean : float
+        The mean of z within a ball. The noise has unit variance.
+    both_signs : bool
+        Whether every second ball is negative.
+    fwhm : float
+        The Gaussian smoothness of the noise, in voxels.
+    tail : {"two", "positive"}
+        Which effects are tested for.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Balls(size=20, radii=[3]), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((8000,), 123)
     """
 
     size: int = 40
@@ -46,6 +69,19 @@ class Balls(BuiltIn):
 
     @property
     def m(self) -> int:
+        """The number of voxels.
+
+        Returns
+        -------
+        int
+            `size` cubed.
+
+        Examples
+        --------
+        >>> from simgpu import study
+        >>> study.Balls(size=20, radii=[3]).m
+        8000
+        """
         return self.size**3
 
     def _truth(self) -> HostArray:

@@ -33,7 +33,34 @@ REVISIONS = {"guarded": 2, "covariate": 1, "map": 2}
 
 @dataclass(frozen=True)
 class Sim:
-    """The SIM procedure with options of its own. They mean what they do in `simgpu.sim_fdr`."""
+    """The SIM procedure with options of its own, for a study.
+
+    Parameters
+    ----------
+    method : {"guarded", "parametric", "nonparametric"}
+        As in `simgpu.sim_fdr`.
+    thetas : int or array_like
+        A number of directions, or the angles.
+    alpha_prime : float, optional
+        The level at which the paper's methods compare directions.
+    lambdas : array_like, optional
+        The candidates for λ.
+    c : float
+        z-values above −c are taken as null when σ0 is estimated.
+    name : str, optional
+        Its name in the table.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 2.2.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> coarse = study.Sim("parametric", thetas=11, name="coarse")
+    >>> study.run(study.Example1(m=500), [coarse], replications=5)["procedure"].tolist()
+    ['coarse']
+    """
 
     method: Method = "guarded"
     _: KW_ONLY

@@ -10,10 +10,28 @@ from simgpu.study._draws import Draws
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A batch of replications. `p1` and `p2` are (replications, m), on `scale` as in `sim_fdr`.
+    """A batch of replications, as a scenario makes it.
 
-    `signal` is true for the non-nulls, and may be one row for all. `near`, if given, marks the
-    hypotheses whose discovery is not counted as false in the column ``fdr_near``.
+    Parameters
+    ----------
+    p1, p2 : array
+        Preliminary and primary values, shaped (replications, m).
+    signal : array of bool
+        True for the non-nulls. One row may serve for all.
+    scale : {"p", "z", "neglog10"}
+        What `p1` and `p2` hold, as in `simgpu.sim_fdr`.
+    near : array of bool, optional
+        The hypotheses whose discovery is not counted as false in the column ``fdr_near``.
+    volume : array, optional
+        For the procedure "map": signed z, shaped (replications, x, y, z).
+    tail : {"two", "positive"}
+        Which effects "map" looks for.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> study.replicate(study.Example1(m=100), 0).scale
+    'z'
     """
 
     p1: Array
@@ -27,7 +45,21 @@ class Sample:
 
 
 class Scenario(Protocol):
-    """Anything with a number of hypotheses `m` and `generate`. It may also have a `name`."""
+    """What a study draws from: anything with a number of hypotheses `m` and `generate`.
+
+    It may also have a `name`.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> class Noise:
+    ...     m = 50
+    ...     def generate(self, draws):
+    ...         p1, p2 = draws.uniform(self.m), draws.uniform(self.m)
+    ...         return study.Sample(p1, p2, signal=p2 < 0)
+    >>> study.run(Noise(), ["bh"], replications=10)["procedure"].tolist()
+    ['bh']
+    """
 
     @property
     def m(self) -> int: ...

@@ -200,8 +200,8 @@ def run(
 
     Examples
     --------
-    >>> from simgpu.study import Example1
-    >>> table = run(Example1(m=2000), ["guarded", "bh"], replications=20)
+    >>> from simgpu import study
+    >>> table = study.run(study.Example1(m=2000), ["guarded", "bh"], replications=20)
     >>> bool(table["power"][0] > table["power"][1])
     True
     """
@@ -285,12 +285,28 @@ def run(
 def replicate(
     scenario: Scenario, replication: int, seed: int = 0, backend: BackendName | None = None
 ) -> Sample:
-    """The data of one replication of a study, counted from 0, as one-dimensional arrays.
+    """Draw the data of one replication of a study.
+
+    Parameters
+    ----------
+    scenario : Scenario
+        Such as `Example1`, or your own.
+    replication : int
+        Its number, counted from 0.
+    seed : int
+        The study's seed.
+    backend : {None, "numpy", "cupy", "jax", "auto"}
+        The study's backend. Each has its own random streams.
+
+    Returns
+    -------
+    Sample
+        Its arrays are one-dimensional.
 
     Examples
     --------
-    >>> from simgpu.study import Example1
-    >>> sample = replicate(Example1(m=100), 7)
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Example1(m=100), 7)
     >>> sample.p2.shape, sample.scale
     ((100,), 'z')
     """

@@ -73,9 +73,35 @@ def _mixture(means: HostArray, weights: Any, n: int, draws: Draws) -> Array:
 class Example1(_Table):
     """Bivariate normal statistics with right-sided p-values.
 
-    `mu` is the signals' mean (prior, primary), or several such pairs that are drawn with `weights`.
-    `rho` is the correlation under the null, and `rho_signal` that of the signals if it differs.
-    `contamination` is the standard deviation of noise added to the prior's statistic.
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    m : int
+        The number of hypotheses.
+    pi0 : float
+        The share of true nulls.
+    mu : (float, float) or list of them
+        The signals' mean (preliminary, primary), or several means to draw from.
+    weights : list of float, optional
+        The chance of each mean. By default they are equal.
+    rho : float
+        The correlation under the null.
+    rho_signal : float, optional
+        The correlation of the signals, if it differs.
+    contamination : float
+        The standard deviation of noise that is added to the preliminary statistic.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 1.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Example1(m=100, rho=0.5), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((100,), 25)
     """
 
     pi0: float = 0.75
@@ -120,7 +146,40 @@ class Example1(_Table):
 
 @dataclass(frozen=True, kw_only=True)
 class Example2(Example1):
-    """As `Example1`, with bivariate t noise on `df` degrees of freedom."""
+    """As `Example1`, with bivariate t noise.
+
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    m : int
+        The number of hypotheses.
+    pi0 : float
+        The share of true nulls.
+    mu : (float, float) or list of them
+        The signals' mean (preliminary, primary), or several means to draw from.
+    weights : list of float, optional
+        The chance of each mean. By default they are equal.
+    rho : float
+        The correlation under the null.
+    rho_signal : float, optional
+        The correlation of the signals, if it differs.
+    contamination : float
+        The standard deviation of noise that is added to the preliminary statistic.
+    df : float
+        The degrees of freedom of the noise.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 2.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Example2(m=100, df=5), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((100,), 25)
+    """
 
     mu: Any = (4.0, 4.0)
     df: float = 3.0
@@ -136,9 +195,29 @@ class Example2(Example1):
 
 @dataclass(frozen=True, kw_only=True)
 class Example3(_Table):
-    """Three runs of signals, each a tenth of the sequence; p1 is the mean of the two neighbours.
+    """Three runs of signals, each a tenth of a sequence; p1 is the mean of the two neighbours.
 
-    Each signal's mean is drawn from `mu` with `weights`, equal by default.
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    m : int
+        The number of hypotheses.
+    mu : list of float
+        The means from which each signal's is drawn.
+    weights : list of float, optional
+        The chance of each mean. By default they are equal.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 3.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Example3(m=100), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((100,), 30)
     """
 
     mu: Any = (1.5, 2.0, 2.5)
@@ -157,7 +236,32 @@ class Example3(_Table):
 
 @dataclass(frozen=True, kw_only=True)
 class Example4(_Table):
-    """Two groups of `n` that differ by `effect`: p2 is a t test, p1 the overall variance's χ²."""
+    """Two groups of samples: p2 is a t test, and p1 the χ² test of the overall variance.
+
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    m : int
+        The number of hypotheses.
+    pi0 : float
+        The share of true nulls.
+    effect : float
+        A signal's difference in means, in standard deviations.
+    n : int
+        The number of samples in each group.
+
+    References
+    ----------
+    Du and Zhang, Annals of Statistics 42(4), 2014, Example 4.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.Example4(m=100), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((100,), 10)
+    """
 
     pi0: float = 0.9
     effect: float = 1.5
@@ -183,8 +287,26 @@ class Example4(_Table):
 class RankedTable(_Table):
     """Dense signals of widely spread size, two-sided p-values, and a weak prior made of ranks.
 
-    Effects are gamma with shape 1.5 and mean `effect`. The covariate is standard normal plus
-    `prior` times half the effect, levelling off at an effect of 3.
+    Parameters
+    ----------
+    name : str, optional
+        Its name in the table, which also selects its random streams. By default its ``repr``.
+    m : int
+        The number of hypotheses.
+    pi0 : float
+        The share of true nulls.
+    effect : float
+        The mean of the effects, which are gamma with shape 1.5.
+    prior : float
+        The covariate is standard normal plus this times half the effect, levelling off at an effect
+        of 3.
+
+    Examples
+    --------
+    >>> from simgpu import study
+    >>> sample = study.replicate(study.RankedTable(m=100), 0)
+    >>> sample.p2.shape, int(sample.signal.sum())
+    ((100,), 50)
     """
 
     pi0: float = 0.5

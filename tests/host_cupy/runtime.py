@@ -99,7 +99,7 @@ def replace_cuda_calls():
     os.environ["CUPY_ACCELERATORS"] = ""
     from cupy_backends.cuda.api import driver, runtime
 
-    properties = {"name": b"a CPU harness, not a GPU", "major": 8, "minor": 0}
+    properties = {"warpSize": 32, "name": b"a CPU harness, not a GPU", "major": 8, "minor": 0}
     copy, peer = [POINTER, POINTER, SIZE, INT], [POINTER, INT, POINTER, INT, SIZE]
     for name, result, arguments, function in [
         ("getDevice", INT, [], lambda: _state["device"]),

@@ -151,6 +151,7 @@ extern "C" __global__ void smoothed_em(
 #pragma unroll
             for (int k = 0; k < COMPONENTS; k++) {
                 own[k] = 0, sums[k] = 1e-9;
+#pragma unroll 1  // Unrolled, the whole smoother is held in registers, and spills.
                 for (int other = 0; other < COVARIATE_BINS; other++) {
                     own[k] += smoothers[other] * expected[other][k];
                     sums[k] += expected[other][k];
