@@ -1,10 +1,11 @@
-"""Every Python example and simgpu command in the docs and docstrings runs."""
+"""Every public name is documented, and every example in the docs and docstrings runs."""
 
 import doctest
-import importlib
+import inspect
 import re
 import shlex
 import shutil
+from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -14,17 +15,20 @@ from nilearn.datasets import load_sample_motor_activation_image
 import simgpu
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 PUBLIC = ["baselines", "datasets", "neuro", "plot", "priors", "study", "theory"]
+MODULES = [simgpu, *(getattr(simgpu, name) for name in PUBLIC)]
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, cli, tmp_path, monkeypatch, request):
+@pytest.mark.parametrize(
+    "page",
+    [pytest.param(x, marks=[pytest.mark.cupy] * (x.name == "gpu.md")) for x in PAGES],
+    ids=lambda page: page.name,
+)
+def test_page(page, cli, tmp_path, monkeypatch):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": __name__}
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
-    if page.name == "gpu.md":
-        request.getfixturevalue("gpu")
     monkeypatch.chdir(tmp_path)
     simgpu.datasets.leukemia().to_csv("results.csv", index=False)
     shutil.copy(load_sample_motor_activation_image(), "zstat.nii.gz")
@@ -35,23 +39,88 @@ def test_page(page, cli, tmp_path, monkeypatch, request):
         elif language == "toml":
             Path("design.toml").write_text(block)
         for line in re.findall(r"(?:^|&& )simgpu (.*)", block, re.MULTILINE) * (language == "sh"):
+            if line.startswith("check"):  # It takes minutes, and has a test of its own.
+                continue
+            words = [x for word in shlex.split(line) for x in sorted(Path().glob(word)) or [word]]
             quick = ["--replications", "1"] * line.startswith("reproduce")
-            assert cli(*shlex.split(line), *quick)[::2] == (0, "")
+            assert cli(*words, *quick)[::2] == (0, "")
     pyplot.close("all")
+    if page.parent.name == "examples":
+        assert Path(f"{page.stem}.png").stat().st_size > 10_000
 
 
-def test_docstring_examples():
-    runner = doctest.DocTestRunner()
-    for module in (simgpu, *(getattr(simgpu, name) for name in PUBLIC)):
+def public_names():
+    """Every public function and class, and every class's own public members."""
+    found = {}
+    for module in MODULES:
         for item in filter(callable, (getattr(module, name) for name in module.__all__)):
-            home = importlib.import_module(item.__module__)
-            for example in doctest.DocTestFinder().find(item, module=home):
-                runner.run(example)
-    assert (runner.failures, runner.tries > 15) == (0, True)
+            found[item.__qualname__] = item
+            for name in dir(item) if inspect.isclass(item) else ():
+                member = inspect.getattr_static(item, name)
+                member = member.fget if isinstance(member, property) else member
+                member = member.func if isinstance(member, cached_property) else member
+                # A scenario's members are documented once, on Scenario.
+                is_protocol = name == "generate" or item is simgpu.study.Scenario
+                if inspect.isfunction(member) and name[0] != "_" and not is_protocol:
+                    found[member.__qualname__] = member
+    return found
+
+
+NAMES = public_names()
+# Functions that apply no method of their own, and so have none to cite.
+UNCITED = ("simgpu.plot", "simgpu.study", "simgpu.datasets")
+
+
+def faults_in_docstring(item):
+    text = inspect.getdoc(item) or ""
+    summary, *rest = re.split(r"\n\n(\w+)\n-{3,}\n", text)
+    sections = dict(zip(rest[::2], rest[1::2], strict=True))
+    is_function = inspect.isfunction(item)
+    needed = {
+        "Examples": True,
+        "Returns": is_function,
+        "References": is_function
+        and "." not in item.__qualname__
+        and not item.__module__.startswith(UNCITED),
+    }
+    faults = [name for name, is_needed in needed.items() if is_needed and name not in sections]
+    if not summary.partition("\n")[0].endswith("."):
+        faults.append("summary")
+    is_returned = "constructing directly" in " ".join(text.split())
+    is_constructed = not (is_function or is_returned or issubclass(item, Exception))
+    if is_function or (is_constructed and item is not simgpu.study.Scenario):
+        fields = sections.get("Parameters") or sections.get("Attributes", "")
+        described = re.findall(r"\w+", " ".join(re.findall(r"^(\w.*?) : ", fields, re.MULTILINE)))
+        taken = [name for name in inspect.signature(item).parameters if name != "self"]
+        if described != taken:
+            faults.append("Parameters")
+    return faults
+
+
+@pytest.mark.parametrize("name", NAMES)
+def test_docstring(name):
+    assert faults_in_docstring(NAMES[name]) == []
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(NAMES[name]), {}, name, None, 0)
+    failures, tries = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert (failures, tries > 0) == (0, True)
+
+
+def test_a_bare_docstring_is_caught():
+    def bare(x):
+        """Do something."""
+
+    assert faults_in_docstring(bare) == ["Examples", "Returns", "Parameters"]
+
+
+def test_string_options_are_literals():
+    for item in filter(inspect.isfunction, NAMES.values()):
+        for name in re.findall(r'^(\w+) : \{(?:None, )?"', inspect.getdoc(item), re.MULTILINE):
+            assert "Literal" in str(inspect.signature(item).parameters[name].annotation), name
 
 
 def test_every_public_name_is_in_the_api_page():
     text = (ROOT / "docs/api.md").read_text(encoding="utf-8")
-    names = [*simgpu.__all__, *(n for module in PUBLIC for n in getattr(simgpu, module).__all__)]
-    names += [name for name in vars(simgpu.SimResult) if name[0] != "_"]
+    names = [name for module in MODULES for name in module.__all__]
+    names += [x for x in (*dir(simgpu.SimResult), *dir(simgpu.CovariateResult)) if x[0] != "_"]
     assert [name for name in names if not re.search(rf"[`.]{name}[`(]", text)] == []

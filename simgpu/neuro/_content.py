@@ -56,7 +56,7 @@ def statistic_of(
     kind = kind_of(declared.kind if stat is None else stat)
     if declared.kind not in (None, kind):
         doubts.append(
-            f"The header says that this is a {declared.kind} map; it is read as {kind}, as asked."
+            f"The header calls this a map of {declared.kind}; it is read as {kind}, as asked."
         )
     # FSL writes 0 when it does not know.
     if (

@@ -10,6 +10,8 @@ from simgpu.neuro._statistics import SIGNED_KINDS
 _FINEST_STEP = 1e-5
 # A z or t beyond this lies on a peak.
 _ON_A_PEAK = 6.0
+# A largest value that more points than this share is a cap.
+_PLATEAU = 20
 
 
 def given_mask(values: HostArray) -> HostArray:
@@ -145,7 +147,10 @@ def note_holes(values: HostArray, kind: str, geometry: Geometry, doubts: list[st
     """Some programs write 0 where a z or t overflowed, which hollows out the strongest peaks."""
     if kind not in ("z", "t") or not isinstance(geometry, Grid):
         return
-    is_strong = np.abs(values) > _ON_A_PEAK
+    sizes = np.abs(values)
+    if np.count_nonzero(sizes == np.nanmax(sizes, initial=0)) > _PLATEAU:
+        return  # This program caps its values, so its zeros are holes in the mask.
+    is_strong = sizes > _ON_A_PEAK
     along_row = np.flatnonzero(is_strong[1:-1]) + 1
     has_both_sides = (values[along_row + 1] == 0).any() and (values[along_row - 1] == 0).any()
     if has_both_sides and (n := _enclosed_zeros(values, is_strong, geometry)[0].sum()):

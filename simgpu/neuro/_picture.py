@@ -1,6 +1,7 @@
 """Pictures of the discoveries, on anatomy."""
 
 import warnings
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from simgpu.neuro._geometry import Grid, Mesh
 
 _WARM, _COLD = ("#b30000", "#ff7a00", "#ffef3d"), ("#5ff5ff", "#008cff", "#1f2fd1")
 _GREY = "#b8b8b8"
+# The least and greatest x, y and z of the MNI brain, in mm.
+_TEMPLATE_BOX = np.array([[-72, -107, -72], [72, 74, 82]])
 
 
 class Scene(NamedTuple):
@@ -77,7 +80,20 @@ def _template_for(grid: Grid, mask: HostArray, header: Any) -> Any:
     is_declared = hasattr(header, "get_sform") and header["sform_code"] in (3, 4)
     is_whole_brain = len(points) * abs(np.linalg.det(grid.affine[:3, :3])) > 5e5
     fits = is_inside.mean() > (0.5 if is_declared else 0.9) and (is_declared or is_whole_brain)
+    if not fits and mask.mean() > 0.8:
+        # Unmasked images show no outline, but their box may be the one around the template.
+        corners = grid.millimetres(np.array([0, grid.size - 1]))
+        fits = np.abs(np.sort(corners, axis=0) - _TEMPLATE_BOX).max() < 25
     return load_mni152_template(resolution=1) if fits else None
+
+
+def _label_slices(display: Any) -> None:
+    """Sides above each slice and its height below, where they cover nothing."""
+    for height, view in display.axes.items():
+        write = partial(view.ax.text, transform=view.ax.transAxes, ha="center", color="black")
+        write(0.2, 1.01, "L", va="bottom")
+        write(0.8, 1.01, "R", va="bottom")
+        write(0.5, -0.01, f"z = {height:.0f}", va="top")
 
 
 def slices(scene: Scene, format: NiftiFormat, background: Any, figure: Any) -> Any:
@@ -101,7 +117,8 @@ def slices(scene: Scene, format: NiftiFormat, background: Any, figure: Any) -> A
             display_mode="z",
             cut_coords=list(cuts),
             figure=figure,
-            axes=(0.0, 0.02, 0.91, 0.86),
+            axes=(0.005, 0.08, 0.905, 0.74),
+            annotate=False,
             black_bg=False,
             colorbar=False,
             threshold=1e-6,
@@ -111,6 +128,7 @@ def slices(scene: Scene, format: NiftiFormat, background: Any, figure: Any) -> A
         if colouring:
             image = format.image(scene.heights.astype(np.float32))
             display.add_overlay(image, threshold=1e-12, interpolation="nearest", **colouring)
+    _label_slices(display)
     return display
 
 

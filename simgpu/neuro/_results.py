@@ -435,6 +435,8 @@ class MapResult:
 class GroupResult(MapResult):
     """The answer of `threshold_group`: a `MapResult` of the t map, with two more images.
 
+    Not for constructing directly.
+
     Examples
     --------
     >>> import nibabel, numpy as np, simgpu

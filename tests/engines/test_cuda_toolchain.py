@@ -112,7 +112,7 @@ def nvrtc_report(source, architecture):
     nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
     nvrtc.nvrtcGetProgramLog(program, log := ctypes.create_string_buffer(size.value))
     nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
-    assert status == 0, log.value.decode()
+    assert status == 0, f"NVRTC refuses it: {log.value.decode()}"
     report = {}
     for text in log.value.decode().split("Compiling entry function '")[1:]:
         spilled, shared = (
@@ -139,7 +139,7 @@ def test_nvrtc_compiles_with_no_spill_and_within_shared_memory(architecture):
     ("old", "new", "message"),
     [
         ("void fit_mixture(", "void __maxnreg__(24) fit_mixture(", "spills"),
-        ("unsigned counts[2 * CELLS]", "unsigned counts[20 * CELLS]", "too much shared"),
+        ("unsigned counts[2 * CELLS]", "unsigned counts[20 * CELLS]", "NVRTC refuses"),
     ],
 )
 def test_nvrtc_catches_a_planted_fault(old, new, message):

@@ -266,13 +266,14 @@ def test_maps_that_are_not_what_they_are_said_to_be(values, name, stat, message,
 
 
 def test_a_hole_in_a_peak_is_named_and_a_plain_map_has_no_warning():
-    z = np.where(BALL, 8, Z)
+    z = np.where(BALL, 8 + abs(Z), Z)
     z[8, 12, 10] = 0
     with pytest.warns(simgpu.SimWarning, match="1 voxels are 0 inside strong peaks"):
         threshold(z, stat="z")
     with warnings.catch_warnings():
         warnings.simplefilter("error", simgpu.SimWarning)
         threshold(Z, stat="z")
+        threshold(np.minimum(z, 8), stat="z")  # A program that caps its values wrote no 0 for them.
         threshold(P * MASK, stat="p", tail="positive")
 
 

@@ -188,7 +188,7 @@ def test_kinds_of_statistic():
     t.header.set_intent("t test", (0,))
     with pytest.raises(ValueError, match="degrees of freedom"):
         threshold(t)
-    with pytest.warns(simgpu.SimWarning, match="header says"):
+    with pytest.warns(simgpu.SimWarning, match="header calls"):
         threshold(t, stat="z")
     p, two = stats.norm.sf(Z), 2 * stats.norm.sf(abs(Z))
     for stat, values in (("p", p), ("1-p", 1 - p), ("neglog10", -np.log10(p))):

@@ -1,0 +1,55 @@
+site_name: simgpu
+strict: true
+use_directory_urls: false
+exclude_docs: |
+  *.py
+  __pycache__/
+hooks: [docs/formulas.py]
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex: { generic: true }
+  - toc: { permalink: true }
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            inherited_members: true
+            show_bases: false
+            show_root_toc_entry: false
+            show_source: false
+
+nav:
+  - index.md
+  - Examples:
+      - examples/expression.md
+      - examples/two-studies.md
+      - examples/group.md
+      - examples/simulation.md
+  - Guide: [methods.md, priors.md, tables.md, maps.md, studies.md, gpu.md]
+  - Evidence: [validation.md, performance.md, paper.md]
+  - Reference:
+      - api.md
+      - reference/simgpu.md
+      - reference/neuro.md
+      - reference/study.md
+      - reference/baselines.md
+      - reference/priors.md
+      - reference/theory.md
+      - reference/plot.md
+      - reference/datasets.md
+  - development.md
