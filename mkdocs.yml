@@ -28,13 +28,14 @@ plugins:
           options:
             docstring_style: numpy
             docstring_section_style: list
+            filters: ["!^_"]
             inherited_members: true
             show_bases: false
             show_root_toc_entry: false
             show_source: false
 
 nav:
-  - index.md
+  - Start here: index.md
   - Examples:
       - examples/expression.md
       - examples/two-studies.md

@@ -139,8 +139,8 @@ def threshold_group(
 
     References
     ----------
-    Nichols and Holmes, Human Brain Mapping 15(1), 2002, for the resampling and the maximum
-    statistic. The manual's page on maps has this rule's steps.
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 6.3, for neighbours as the prior. The
+    manual's page on maps has this rule's steps.
 
     Examples
     --------

@@ -159,9 +159,10 @@ def test_what_covariates_and_studies_cost(machine):
     simgpu.covariate_fdr(p, x, backend="cupy")
     assert len(machine.launches) <= 400
     for scenario in (study.Example1(m=500), study.Example2(m=500)):
-        machine.reset()
-        study.run(scenario, "guarded", 3, backend="cupy")
-        assert len(machine.launches) <= 400
+        for procedure in ("guarded", "covariate"):
+            machine.reset()
+            study.run(scenario, procedure, 3, backend="cupy")
+            assert len(machine.launches) <= 400
 
 
 def test_one_long_row_is_shared_between_many_blocks(machine):

@@ -118,11 +118,17 @@ def _large_range(p: Array, bins: list[Array], be: Backend) -> tuple[Array, Array
     return if_tied(xp.maximum(next_below, SMALL), start), end
 
 
+@elementwise
+def _position_of(p: Array, start: Array, length: Array, be: Backend) -> Array:
+    """From 0 to 1 across the large range."""
+    return (be.xp.minimum(p, 1.0) - start) / length
+
+
 def _copy_number(position: Array, large: Array, bins: list[Array], be: Backend) -> Array:
     """0, 1, 2, … among the large p-values that are equal and share every covariate's bin."""
     # No sum of whole multiples of these weights equals another, so only equal rows share a key.
-    combination = sum(own * (1 / (j + math.pi)) for j, own in enumerate(bins))
-    key = be.xp.where(large, position + combination, -1.0)
+    terms = (own * (1 / (j + math.pi)) for j, own in enumerate(bins))
+    key = be.xp.where(large, sum(terms, start=position), -1.0)
     order = be.argsort(key)
     ordered = be.xp.take_along_axis(key, order, axis=-1)
     return be.unsort(be.arange(0, key.shape[-1]) - be.search(ordered, ordered, "left"), order)
@@ -148,7 +154,8 @@ def _fingerprint(bins: list[Array], be: Backend) -> Array:
     It is the same for a covariate and its negative, and for any order of the covariates.
     """
     # Multiples of 2⁻³⁰, whose sum is exact in any order.
-    return sum(be.lookup(be.asarray(_BIN_PRINTS), own) for own in bins)
+    first, *others = (be.lookup(be.asarray(_BIN_PRINTS), own) for own in bins)
+    return sum(others, start=first)
 
 
 @elementwise
@@ -164,7 +171,7 @@ def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
     stretch = length / SMALL
     large = (p > start) & (p <= end)
     some = be.columns(large)
-    position = (xp.minimum(some.take(p), 1.0) - start) / length
+    position = _position_of(some.take(p), start, length, be)
     their_bins = [some.take(own) for own in bins]
     copy = _copy_number(position, some.take(large), their_bins, be)
     disguised = SMALL * _disguise(position, _fingerprint(their_bins, be), copy, be)
