@@ -45,7 +45,7 @@ class Columns:
         """(1, columns): where among the n the columns are."""
         return be.arange(0, n)[None, :]
 
-    def restore(self, x: Array, fill: float) -> Array:
+    def restore(self, x: Array, fill: Array | float) -> Array:
         """Back to full width. ``fill`` is what the computation would have given elsewhere."""
         return x
 
@@ -189,6 +189,13 @@ class Backend:
     def unsort(self, x: Array, order: Array) -> Array:
         """Undo the permutation ``order``."""
         return self.xp.take_along_axis(x, self.argsort(order), axis=-1)
+
+    def number_repeats(self, x: Array) -> Array:
+        """Number the equal values of each row 0, 1, 2, …, in any order."""
+        order = self.argsort(x)
+        ordered = self.xp.take_along_axis(x, order, axis=-1)
+        first_equal = self.search(ordered, ordered, "left")
+        return self.unsort(self.arange(0, x.shape[-1]) - first_equal, order)
 
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
         """How many of each sorted row lie below (left), or at or below (right), each value."""

@@ -3,12 +3,15 @@
 import math
 import os
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 import scipy.special
 
 from simgpu._backend.base import Array, Backend, Columns, HostArray
+from simgpu._backend.blocks import by_blocks, sum_over_blocks
 
 # A Python loop over rows beats whole-array tricks once rows are this long.
 _LONG_ROW = 256
@@ -32,10 +35,17 @@ class _Chosen(Columns):
     def positions(self, n: int, be: Backend) -> Array:
         return self._where[None, :].astype(np.float64)
 
-    def restore(self, x: Array, fill: float) -> Array:
+    def restore(self, x: Array, fill: Array | float) -> Array:
         out = np.full(self._shape, fill)
         out[:, self._where] = x
         return out
+
+
+def _search_rows(ordered: Array, side: Literal["left", "right"], values: Array) -> HostArray:
+    found = np.empty(values.shape)
+    for out, row, wanted in zip(found, ordered, values, strict=True):
+        out[:] = row.searchsorted(wanted, side)
+    return found
 
 
 class NumpyBackend(Backend):
@@ -77,6 +87,9 @@ class NumpyBackend(Backend):
         out.fill(value)
         return out
 
+    def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        return by_blocks(function, *arguments, self)
+
     def special(self, name: str, *args: Any) -> Array:
         return getattr(scipy.special, name)(*args)
 
@@ -89,14 +102,16 @@ class NumpyBackend(Backend):
         return np.array([np.count_nonzero(row) for row in rows], float).reshape(mask.shape[:-1])
 
     def pick(self, x: Array, position: Array) -> Array:
-        index = position.astype(np.intp)
         if x.size == x.shape[-1]:
-            return x.reshape(-1).take(index, mode="clip")
+            return self.lookup(x.reshape(-1), position)
+        index = position.astype(np.intp)
         starts = np.arange(0, x.size, x.shape[-1]).reshape(*x.shape[:-1], 1)
         return x.reshape(-1).take(np.clip(index, 0, x.shape[-1] - 1, out=index) + starts)
 
     def lookup(self, table: Array, position: Array) -> Array:
-        return table.take(position.astype(np.intp, copy=False))
+        return by_blocks(
+            lambda at: table.take(at.astype(np.intp, copy=False), mode="clip"), position
+        )
 
     def sum_of_squares(self, x: Array) -> Array:
         return np.einsum("...i,...i->...", x, x)
@@ -132,20 +147,28 @@ class NumpyBackend(Backend):
         np.put_along_axis(out, order, x, axis=-1)
         return out
 
+    def number_repeats(self, x: Array) -> Array:
+        # Continuous values have none, and one sort shows that in a fifth of the time.
+        ordered = np.sort(x[0])
+        if len(x) == 1 and not np.any(ordered[1:] == ordered[:-1]):
+            return np.zeros(x.shape)
+        return super().number_repeats(x)
+
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
         if ordered.shape[-1] * values.shape[-1] < 4 * _LONG_ROW:
             return super().search(ordered, values, side)
-        found = np.empty(values.shape)
-        for out, row, wanted in zip(found, ordered, values, strict=True):
-            out[:] = row.searchsorted(wanted, side)
-        return found
+        return by_blocks(partial(_search_rows, np.ascontiguousarray(ordered), side), values)
 
     def tally(self, cells: Array, size: int, weights: Array | None = None) -> Array:
         rows, width = cells.shape[0], size + 1
-        index = cells.astype(np.intp)
-        index += np.arange(0, rows * width, width)[:, None]
-        flat_weights = None if weights is None else weights.ravel()
-        counts = np.bincount(index.ravel(), flat_weights, minlength=rows * width)
+
+        def counts_in(columns: slice) -> HostArray:
+            index = cells[:, columns].astype(np.intp)
+            index += np.arange(0, rows * width, width)[:, None]
+            flat_weights = None if weights is None else weights[:, columns].ravel()
+            return np.bincount(index.ravel(), flat_weights, minlength=rows * width)
+
+        counts = sum_over_blocks(counts_in, cells.shape[-1])
         return counts.reshape(rows, width)[:, :size].astype(np.float64)
 
     def suffix_min(self, x: Array) -> Array:

@@ -46,11 +46,16 @@ def _first_of_bin(at_edge: Array, next_value: Array, goes_up: Array, be: Backend
     )
 
 
+@elementwise
+def _missing_last(x: Array, present: Array, be: Backend) -> Array:
+    return be.xp.where(present, clamp(x, -_LARGEST, _LARGEST, be), math.inf)
+
+
 def bin_numbers(x: Array, tested: Array, be: Backend) -> Binned:
     """Bin by mid-rank among the tested hypotheses, so that equal values share a bin."""
     xp = be.xp
     present = tested & ~xp.isnan(x)
-    values = xp.where(present, clamp(x, -_LARGEST, _LARGEST, be), math.inf)
+    values = _missing_last(x, present, be)
     ordered = be.sort(values)
     edge_ranks = be.count(present)[:, None] * be.asarray(_EDGE_QUANTILES)
     at_edges = be.pick(ordered, xp.floor(edge_ranks))
@@ -58,6 +63,7 @@ def bin_numbers(x: Array, tested: Array, be: Backend) -> Binned:
     mid_ranks = (be.search(ordered, at_edges, "left") + up_to_edges) / 2
     # Values that tie across an edge all go to the side on which their mid-rank lies.
     next_value = be.pick(ordered, up_to_edges)
+    del ordered
     first_of_bin = _first_of_bin(at_edges, next_value, mid_ranks > edge_ranks, be)
     bins = be.search(first_of_bin, values, "right")
     return Binned(_with_missing(bins, present, tested, be), ordered=True)

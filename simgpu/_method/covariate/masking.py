@@ -128,10 +128,7 @@ def _copy_number(position: Array, large: Array, bins: list[Array], be: Backend) 
     """0, 1, 2, … among the large p-values that are equal and share every covariate's bin."""
     # No sum of whole multiples of these weights equals another, so only equal rows share a key.
     terms = (own * (1 / (j + math.pi)) for j, own in enumerate(bins))
-    key = be.xp.where(large, sum(terms, start=position), -1.0)
-    order = be.argsort(key)
-    ordered = be.xp.take_along_axis(key, order, axis=-1)
-    return be.unsort(be.arange(0, key.shape[-1]) - be.search(ordered, ordered, "left"), order)
+    return be.number_repeats(be.xp.where(large, sum(terms, start=position), -1.0))
 
 
 @elementwise
@@ -171,17 +168,20 @@ def mask(p: Array, m: Array, bins: list[Array], be: Backend) -> Masked:
     stretch = length / SMALL
     large = (p > start) & (p <= end)
     some = be.columns(large)
-    position = _position_of(some.take(p), start, length, be)
+    their_p, is_large = some.take(p), some.take(large)
+    position = _position_of(their_p, start, length, be)
     their_bins = [some.take(own) for own in bins]
-    copy = _copy_number(position, some.take(large), their_bins, be)
+    copy = _copy_number(position, is_large, their_bins, be)
     disguised = SMALL * _disguise(position, _fingerprint(their_bins, be), copy, be)
-    masked_value = xp.where(large, some.restore(disguised, 0.0), p)
-    del position, their_bins, copy, disguised
+    del position, their_bins, copy
+    masked_value = some.restore(xp.where(is_large, disguised, their_p), p)
+    del some, their_p, disguised
 
     # Bands grow geometrically from the first, which ends at this share of the small range.
     first = xp.minimum(_LARGE_IN_FIRST_BAND / (length * xp.maximum(m, 1.0)), 1.0)
     edges = SMALL * first ** (1 - be.arange(0, BANDS) / (BANDS - 1))
     band = be.search(edges, masked_value, "left")
+    del masked_value
     kind = _kind_of(p, band, end, be)
     return Masked(kind=kind, edges=edges, start=start, end=end, stretch=stretch)
 

@@ -125,6 +125,12 @@ def _cell_qvalues(cells: Cells, step: Array, stretch: Array, be: Backend) -> Arr
     return xp.reshape(be.pick(least_so_far, flat_step), step.shape)
 
 
+@elementwise
+def _cell_if_small(bins: Array, kind: Array, be: Backend) -> Array:
+    """A small p-value's cell. Any other p-value gets the place after the last cell."""
+    return be.xp.where(kind < BANDS, bins * BANDS + kind, float(_CELLS))
+
+
 def fit_covariates(
     p: Array, covariates: Sequence[Binned], em: model.SmoothedEm, be: Backend
 ) -> CovariateFit:
@@ -145,9 +151,8 @@ def fit_covariates(
     step = _order_of_revealing(cells, _Learner(covariate, shape, em, be), be)
     cell_qvalues = _cell_qvalues(cells, step, masked.stretch, be)
     cell_qvalues = xp.where(use_bh[..., None], 1.0, cell_qvalues)
-    cell = covariate.bins * BANDS + masked.kind
-    of_cell = be.pick(xp.reshape(cell_qvalues, (-1, _CELLS)), cell)
-    qvalues = xp.where(masked.kind < BANDS, of_cell, 1.0)
+    by_cell = xp.concat([xp.reshape(cell_qvalues, (-1, _CELLS)), xp.ones_like(m)], axis=-1)
+    qvalues = be.pick(by_cell, _cell_if_small(covariate.bins, masked.kind, be))
 
     # Step 5: within band 0, a step-up on the p-values themselves. With a band 0 that holds every
     # p-value, and m for the density of nulls, that is Benjamini and Hochberg's procedure.
@@ -155,11 +160,12 @@ def fit_covariates(
     null_density = (1 + large_in_first) / (masked.stretch * masked.edges[:, :1])
     null_density = xp.where(use_bh, m, null_density)
     edges = xp.where(use_bh, 1.0, masked.edges)
+    del masked
     in_first = p <= edges[:, :1]
     some = be.columns(in_first)
     candidates = xp.where(some.take(in_first), some.take(p), MISSING)
     by_step_up = least_fdr(candidates, lambda ordered: null_density * ordered, be)
-    qvalues = xp.minimum(qvalues, some.restore(by_step_up, 1.0))
+    qvalues = some.restore(xp.minimum(some.take(qvalues), by_step_up), qvalues)
     return CovariateFit(
         p=p,
         qvalues=blank_missing(qvalues, p, be),
