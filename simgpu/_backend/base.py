@@ -119,7 +119,11 @@ class Backend:
 
     def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Call a function that is marked `elementwise`."""
-        return function(*arguments, self)
+        return self.by_columns(function, *arguments, self)
+
+    def by_columns(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        """Call a function whose result's columns each depend on that column of its arguments."""
+        return function(*arguments)
 
     # Special functions, with SciPy's names and meanings
 

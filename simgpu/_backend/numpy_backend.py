@@ -87,8 +87,8 @@ class NumpyBackend(Backend):
         out.fill(value)
         return out
 
-    def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        return by_blocks(function, *arguments, self)
+    def by_columns(self, function: Callable[..., Array], *arguments: Any) -> Array:
+        return by_blocks(function, *arguments)
 
     def special(self, name: str, *args: Any) -> Array:
         return getattr(scipy.special, name)(*args)

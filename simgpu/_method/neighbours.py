@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from simgpu._backend import Array, Backend, HostArray
+from simgpu._backend import Array, Backend, HostArray, elementwise
 
 Summary = Literal["mean", "median"]
 SUMMARIES: tuple[Summary, ...] = get_args(Summary)
@@ -19,6 +19,11 @@ _GATHERED = 2**22
 def face_steps(dimensions: int) -> HostArray:
     """The steps to the points that share a face."""
     return np.vstack([np.eye(dimensions, dtype=int), -np.eye(dimensions, dtype=int)])
+
+
+@elementwise
+def _mean_of(total: Array, n: Array, be: Backend) -> Array:
+    return be.xp.where(n > 0, total / be.xp.maximum(n, 1.0), math.nan)
 
 
 class Neighbourhood(ABC):
@@ -45,10 +50,13 @@ class Neighbourhood(ABC):
         present = ~xp.isnan(values)
         n = xp.astype(self.total(xp.astype(present, xp.int16)), xp.float64)
         if how == "mean":
-            summary = self.total(xp.where(present, values, 0.0)) / xp.maximum(n, 1.0)
-        else:
-            summary = self._median(xp.where(present, values, math.inf), n)
-        return xp.where(n > 0, summary, math.nan), n
+            return self.mean(xp.where(present, values, 0.0), n), n
+        median = self._median(xp.where(present, values, math.inf), n)
+        return xp.where(n > 0, median, math.nan), n
+
+    def mean(self, values: Array, n: Array) -> Array:
+        """The mean over each point's n neighbours, for values that are 0 where they are absent."""
+        return _mean_of(self.total(values), n, self._be)
 
     def _median(self, values: Array, n: Array) -> Array:
         be, xp = self._be, self._be.xp
@@ -81,17 +89,23 @@ class GridNeighbourhood(Neighbourhood):
         self._lookup = be.asarray(lookup, be.xp.int64)
         self._where = be.asarray(where, be.xp.int64)
 
+    def _take(self, values: Array, points: Array) -> Array:
+        return self._be.by_columns(lambda some: self._be.xp.take(values, some, axis=-1), points)
+
     def _boxed(self, values: Array, outside: float) -> Array:
-        return self._be.xp.take(self._padded(values, outside), self._lookup, axis=-1)
+        return self._take(self._padded(values, outside), self._lookup)
 
     def total(self, values: Array) -> Array:
-        xp, border = self._be.xp, self._border
-        box = self._boxed(values, 0)
+        box, border = self._boxed(values, 0), self._border
         stop = box.shape[-1] - border
-        total = xp.zeros_like(box[:, border:stop])
-        for shift in self._shifts:
-            total += box[:, border + shift : stop + shift]
-        return xp.take(total, self._where - border, axis=-1)
+        shifted = (box[:, border + shift : stop + shift] for shift in self._shifts)
+        return self._take(self._be.by_columns(self._sum, *shifted), self._where - border)
+
+    def _sum(self, *terms: Array) -> Array:
+        total = self._be.xp.zeros_like(terms[0])
+        for term in terms:
+            total += term
+        return total
 
     def _gatherer(self, values: Array, outside: float) -> Callable[[slice], Array]:
         xp, box = self._be.xp, self._boxed(values, outside)

@@ -9,7 +9,7 @@ changes D except at its edges, where it can only make a region look rougher.
 import math
 from typing import NamedTuple
 
-from simgpu._backend import Array, Backend
+from simgpu._backend import Array, Backend, elementwise
 from simgpu._method.neighbours import Neighbourhood
 from simgpu._method.ranks import median
 from simgpu.neuro._regions import Regions
@@ -32,14 +32,15 @@ _MEDIAN_OF_NORMAL = 0.6745
 
 
 class Pooling(NamedTuple):
-    """The index is own_weight · z + prior_weight · prior, with a null variance of at most 1."""
+    """What is known of each voxel's neighbours, and of the map's noise."""
 
-    #: (batch, points). Where there is no prior, the weights are 1 and 0.
+    #: (batch, points): the prior, and how many values it summarises. It is NaN where n is 0.
     prior: Array
-    own_weight: Array
-    prior_weight: Array
+    n: Array
     #: (batch, 1): D in the smoothest region, as a share of D in white noise. NaN if none is large.
     roughness: Array
+    #: (batch, 1): the variance by which the prior differs from the neighbours' mean.
+    prior_noise: Array
     #: (batch, 1): the direction of a voxel with all its neighbours.
     theta: Array
 
@@ -63,11 +64,35 @@ def _mean_where(x: Array, chosen: Array, be: Backend) -> Array:
     return (total / be.xp.maximum(be.count(chosen), 1.0))[:, None]
 
 
+def _own_weight(n: Array, be: Backend) -> Array:
+    return be.xp.maximum(1 / (n + 1), OWN_WEIGHT)
+
+
+def _in_white_noise(own: Array, n: Array, be: Backend) -> Array:
+    """The mean of D where the noise is white."""
+    return be.xp.maximum(1 - own**2 - (1 - own) ** 2 / be.xp.maximum(n, 1.0), 1e-100)
+
+
+@elementwise
+def _local_roughness(
+    z: Array, mean: Array, mean_square: Array, n: Array, variance: Array, be: Backend
+) -> Array:
+    own = _own_weight(n, be)
+    average = own * z + (1 - own) * mean
+    spread = own * z**2 + (1 - own) * mean_square - average**2
+    return be.xp.maximum(spread / (_in_white_noise(own, n, be) * variance), 0.0)
+
+
+@elementwise
+def _in_steps(local: Array, usable: Array, be: Backend) -> Array:
+    return be.xp.floor(be.xp.where(usable, be.xp.minimum(local, _ROUGHEST), 0.0) * (1 / _STEP))
+
+
 def _least_roughness(local: Array, one_sided: bool, regions: Regions, be: Backend) -> Array:
     """(batch, 1), from each point's D over its value in white noise, NaN where there is none."""
     xp = be.xp
     usable = ~xp.isnan(local)
-    in_steps = xp.floor(xp.where(usable, xp.minimum(local, _ROUGHEST), 0.0) * (1 / _STEP))
+    in_steps = _in_steps(local, usable, be)
     least = be.full((local.shape[0], 1), math.inf)
     for labels in regions.labels:
         region = xp.where(usable, labels, float(regions.n))
@@ -93,36 +118,46 @@ def _pool(
 ) -> Pooling:  # fmt: skip
     """``prior`` summarises n values, whose mean and mean square are given too."""
     xp = be.xp
-    own = xp.maximum(1 / (n + 1), OWN_WEIGHT)
-    other = 1 - own
-    average = own * z + other * mean
-    in_white_noise = xp.maximum(1 - own**2 - other**2 / xp.maximum(n, 1.0), 1e-100)
-    local = (own * z**2 + other * mean_square - average**2) / (in_white_noise * variance)
-    roughness = _least_roughness(xp.maximum(local, 0.0), one_sided, regions, be)
-    null_variance = 1 - xp.where(roughness > 0, roughness, 0.0) * in_white_noise
+    local = _local_roughness(z, mean, mean_square, n, variance, be)
+    roughness = _least_roughness(local, one_sided, regions, be)
+    known_roughness = xp.where(roughness > 0, roughness, 0.0)
+    prior_noise = xp.zeros_like(roughness)
     if prior is not mean:  # A median is the mean plus noise of its own.
-        gap = _sample(prior - mean)
-        null_variance += other**2 * _mean_where(gap**2, ~xp.isnan(gap), be)
-    scale = 1 / xp.sqrt(null_variance)
+        gap = _sample(prior) - _sample(mean)
+        prior_noise = _mean_where(gap**2, ~xp.isnan(gap), be)
     most = xp.maximum(be.largest(n)[:, None], 1.0)
-    own_of_most = xp.maximum(1 / (most + 1), OWN_WEIGHT)
-    prior_spread = xp.sqrt(1 - xp.where(roughness > 0, roughness, 0.0) * (1 - 1 / most))
+    own_of_most = _own_weight(most, be)
+    prior_spread = xp.sqrt(1 - known_roughness * (1 - 1 / most))
     return Pooling(
-        prior=xp.where(n > 0, prior, 0.0),
-        own_weight=own * scale,
-        prior_weight=other * scale,
+        prior=prior,
+        n=n,
         roughness=roughness,
+        prior_noise=prior_noise,
         theta=xp.atan2(own_of_most, (1 - own_of_most) * prior_spread),
     )
+
+
+def index_terms(z: Array, pooling: Pooling, be: Backend) -> tuple[Array, Array]:
+    """What |z| and the prior each add to the index, whose null variance is at most 1."""
+    xp, n = be.xp, pooling.n
+    own = _own_weight(n, be)
+    known_roughness = xp.where(pooling.roughness > 0, pooling.roughness, 0.0)
+    null_variance = 1 - known_roughness * _in_white_noise(own, n, be)
+    scale = 1 / xp.sqrt(null_variance + (1 - own) ** 2 * pooling.prior_noise)
+    return own * scale * xp.abs(z), (1 - own) * scale * xp.where(n > 0, pooling.prior, 0.0)
+
+
+@elementwise
+def _square_or_zero(z: Array, be: Backend) -> Array:
+    return be.xp.where(be.xp.isnan(z), 0.0, z * z)
 
 
 def with_neighbours(
     z: Array, neighbourhood: Neighbourhood, how: str, one_sided: bool, regions: Regions, be: Backend
 ) -> Pooling:
-    xp = be.xp
     z = _without_zeros(z, be)
     mean, n = neighbourhood.summarise(z, "mean")
-    mean_square = neighbourhood.total(xp.where(xp.isnan(z), 0.0, z * z)) / xp.maximum(n, 1.0)
+    mean_square = neighbourhood.mean(_square_or_zero(z, be), n)
     prior = mean if how == "mean" else neighbourhood.summarise(z, how)[0]
     return _pool(z, prior, mean, mean_square, n, _variance(z, be), one_sided, regions, be)
 

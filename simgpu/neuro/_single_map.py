@@ -12,7 +12,7 @@ from typing import NamedTuple
 from simgpu._backend import Array, Backend
 from simgpu._method.scales import CEILING, MISSING, Z_LIMIT, mark_missing
 from simgpu._method.sim.threshold import SLACK, Step, normal_table, q_values
-from simgpu.neuro._pooling import Pooling
+from simgpu.neuro._pooling import Pooling, index_terms
 
 # The score of a voxel that has too little evidence of its own.
 _BARRED = Z_LIMIT * 1e10
@@ -45,8 +45,7 @@ def _scores(
 ) -> tuple[Array, Array]:
     """Each voxel's score, and its score if its own z pointed the other way."""
     xp = be.xp
-    borrowed = pooling.prior_weight * pooling.prior
-    own = pooling.own_weight * xp.abs(z)
+    own, borrowed = index_terms(z, pooling, be)
     if two_sided:
         borrowed = borrowed * be.sign(z)
     is_strong = xp.abs(z) > gate
@@ -54,7 +53,7 @@ def _scores(
     score = xp.where(is_candidate, -own - borrowed, _BARRED)
     # A null voxel's own z is as likely to point against its neighbours as with them, so the voxels
     # that would pass with it reversed estimate the false discoveries, borrowed ones included.
-    can_reverse = (is_strong if two_sided else z < -gate) & (pooling.prior_weight > 0)
+    can_reverse = (is_strong if two_sided else z < -gate) & (pooling.n > 0)
     if_reversed = borrowed - own if two_sided else -own - borrowed
     return score, xp.where(can_reverse, if_reversed, MISSING)
 
@@ -87,11 +86,7 @@ def signed_rule(
     if pooling is None:
         return by_bh
 
-    own_pooling = pooling._replace(
-        prior=some.take(pooling.prior),
-        own_weight=some.take(pooling.own_weight),
-        prior_weight=some.take(pooling.prior_weight),
-    )
+    own_pooling = pooling._replace(prior=some.take(pooling.prior), n=some.take(pooling.n))
     score, if_reversed = _scores(some.take(z), own_pooling, max(gate, 0.0), two_sided, be)
     ordered = be.sort(score)
     n_allowed = xp.minimum(xp.floor(alpha * SLACK * be.arange(1, size + 1)), size - 1.0)
