@@ -13,6 +13,8 @@ _CONVERGENTS = 4
 _NEWTON_STEPS = 6
 # cosh² of anything larger overflows.
 _LARGEST_W = 350.0
+# Here both the series and Newton's method have about eight digits, up to a million df.
+_SERIES_BELOW = 0.005
 
 
 def t_two_sided(t: Array, df: float, be: Backend) -> Array:
@@ -64,8 +66,11 @@ def t_size_of(p: Array, df: float, be: Backend) -> Array:
         z = -_beta_z(df / 2, 0.5, 1 / cosh**2, 0.5, be)
         slope = xp.exp(log_constant - df * xp.log(cosh) + z * z / 2)
         w = clamp(w + (target - z) / slope, 0.0, _LARGEST_W, be)
-    # So near 0 the incomplete beta function has lost its digits, and z is linear in w.
-    return xp.sinh(xp.where(target < 1e-3, target * math.exp(-log_constant), w))
+    # Near 0 the incomplete beta function has lost its digits. There the integral of the density,
+    # cosh(w)^−df, is inverted as a series.
+    area = (1 - p) * (math.sqrt(math.pi / 2) * math.exp(-log_constant))
+    by_series = area + (df / 6) * area**3 + (df * (7 * df - 2) / 120) * area**5
+    return xp.sinh(xp.where(area**2 * max(df, 1.0) < _SERIES_BELOW, by_series, w))
 
 
 def f_to_z(f: Array, df1: float, df2: float, be: Backend) -> Array:
