@@ -16,13 +16,14 @@ import simgpu
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+MARKS = {"gpu.md": pytest.mark.cupy, "paper.md": pytest.mark.slow}
 PUBLIC = ["baselines", "datasets", "neuro", "plot", "priors", "study", "theory"]
 MODULES = [simgpu, *(getattr(simgpu, name) for name in PUBLIC)]
 
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(x, marks=[pytest.mark.cupy] * (x.name == "gpu.md")) for x in PAGES],
+    [pytest.param(x, marks=MARKS.get(x.name, ())) for x in PAGES],
     ids=lambda page: page.name,
 )
 def test_page(page, cli, tmp_path, monkeypatch):

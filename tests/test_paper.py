@@ -29,6 +29,7 @@ def test_table_2(cli, tmp_path):
     assert gap(table, "theta0") < 0.00005
 
 
+@pytest.mark.slow
 def test_table_3(cli, tmp_path):
     table = reproduced(cli, tmp_path, "table3")
     inferred, equal = (table[table["weights"] == label] for label in ("4:4:1", "equal"))
@@ -38,6 +39,7 @@ def test_table_3(cli, tmp_path):
     assert gap(equal, "power") > 0.05
 
 
+@pytest.mark.slow
 def test_every_figure_is_drawn(cli, tmp_path):
     names = [f"figure{i}" for i in range(1, 13)]
     assert cli("reproduce", *names, "--replications", 2, "-o", tmp_path)[0] == 0

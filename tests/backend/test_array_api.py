@@ -27,6 +27,7 @@ from simgpu.baselines import _definitions
 from simgpu.cli import _check_cases
 from simgpu.neuro import _pooling, _single_map
 from simgpu.neuro._geometry import Grid, Reach
+from simgpu.neuro._regions import regions_of
 from simgpu.study import Draws
 
 PACKAGE = Path(simgpu.__file__).parent
@@ -39,7 +40,7 @@ def strict():
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("where", ["numpy", "jax", "strict"])
+@pytest.mark.parametrize("where", ["numpy", pytest.param("jax", marks=pytest.mark.slow), "strict"])
 def test_core_equals_the_reference(where, method, strict):
     be = strict if where == "strict" else resolve(where)
     check_against_reference(be, method)
@@ -53,6 +54,7 @@ def test_every_feature_gives_numpys_answer(strict):
             assert _check_cases.agree(case(strict, "array"), case(NUMPY, "array"), strict), name
 
 
+@pytest.mark.slow
 def test_covariates_on_jax():
     case = _check_cases.cases(1, 600)["covariates, 1-D"]
     with (be := resolve("jax")).scope():
@@ -104,7 +106,7 @@ def trace_the_core(methods=METHODS):
         fit = rule.fit_covariates(p2, [binned], array.ArrayEngine(be).smoothed_em, be)
         out.append(rule.bin_thresholds(fit, 0.05, be))
         grid, mask = Grid.of_array((4, 4, 4)), np.ones(64, bool)
-        near, regions = grid.neighbourhood(mask, Reach(), be), _pooling.regions_of(grid, mask, be)
+        near, regions = grid.neighbourhood(mask, Reach(), be), regions_of(grid, mask, be)
         pooling = _pooling.with_neighbours(p2, near, "median", True, regions, be)
         fit = _single_map.signed_rule(p2, pooling, 0.05, True, be)
         out += [_single_map.voxel_q_values(fit, 0.05, True, be), ranks.rank_pvalues(p1, be)]

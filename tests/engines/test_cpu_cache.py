@@ -15,6 +15,7 @@ print(compiled_p_to_z(np.array([0.5]))[0])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="limits the size of files")
+@pytest.mark.slow
 def test_a_full_disk_and_damaged_files(tmp_path):
     def compiles(first=""):
         done = python("-c", first + SCRIPT, env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)})

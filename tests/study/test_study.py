@@ -288,6 +288,7 @@ def test_killed_and_resumed(tmp_path, cli):
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses SIGKILL")
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker(tmp_path):
     from concurrent.futures import ThreadPoolExecutor
 
