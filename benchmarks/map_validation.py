@@ -1,7 +1,8 @@
 """FDR and power of the rules for brain maps, at α = 0.05. Exits 1 if a cell misses.
 
-`single` and `groups` use simulated noise. `real` takes a 4-D image: a run of volumes, whose signs
-are flipped to make null maps, or with --subjects a group's contrasts, to which signal is added.
+`single`, `groups` and `smooth` use simulated noise, and `ptfce` is `smooth` beside pTFCE.
+`real` takes a 4-D image: a run of volumes, whose signs are flipped to make null maps, or with
+--subjects a group's contrasts, to which signal is added.
 """
 
 import argparse
@@ -80,11 +81,11 @@ def single_cells() -> Iterator[Cell]:
         yield f"F as z, FWHM {fwhm}; brain; {kind}", (signal != 0) & mask, run_f
 
 
-def group_cells(with_ptfce: bool) -> Iterator[Cell]:
+def group_cells(only_smooth: bool, with_ptfce: bool = False) -> Iterator[Cell]:
     """Every noise meets every signal. Sizes and masks take turns."""
     designs = itertools.cycle(((12, "brain"), (25, "ribbon"), (50, "brain"), (20, "brain")))
     cells = [(*pair, 3.0) for pair in itertools.product(brains.NOISES, ("none", "large", "small"))]
-    if with_ptfce:
+    if only_smooth:
         designs = itertools.cycle([(20, "brain")])
         cells = list(itertools.product(("FWHM 2.5", "FWHM 4"), ["large"], (2.5, 3.0)))
     for (noise, kind, t), (n, shape) in zip(cells, designs, strict=False):
@@ -164,7 +165,9 @@ def balls_in_white_noise(replications: int, seed: int) -> None:
 
 if __name__ == "__main__":
     arguments = argparse.ArgumentParser(description=__doc__)
-    arguments.add_argument("which", choices=["single", "balls", "groups", "ptfce", "real"])
+    arguments.add_argument(
+        "which", choices=["single", "balls", "groups", "smooth", "ptfce", "real"]
+    )
     arguments.add_argument("image", nargs="?", type=Path)
     arguments.add_argument("--subjects", action="store_true")
     arguments.add_argument("--replications", type=int, default=200)
@@ -174,8 +177,9 @@ if __name__ == "__main__":
         raise SystemExit(balls_in_white_noise(given.replications, given.seed))
     cells_of = {
         "single": single_cells,
-        "groups": partial(group_cells, with_ptfce=False),
-        "ptfce": partial(group_cells, with_ptfce=True),
+        "groups": partial(group_cells, only_smooth=False),
+        "smooth": partial(group_cells, only_smooth=True),
+        "ptfce": partial(group_cells, only_smooth=True, with_ptfce=True),
         "real": partial(real_cells, given.image, given.subjects),
     }
     raise SystemExit(min(report(cells_of[given.which](), given.replications, given.seed), 1))
