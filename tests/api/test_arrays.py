@@ -89,6 +89,7 @@ def test_editing_an_array_cannot_change_a_result():
             np.testing.assert_array_equal(getattr(result, name), before[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_device_result_can_be_pickled_and_copied():
     result = simgpu.sim_fdr(*example(50), method="parametric", thetas=2, backend="jax")
     for other in (pickle.loads(pickle.dumps(result)), copy.deepcopy(result)):

@@ -71,6 +71,7 @@ def test_scenarios_on_the_strict_device(strict):
         np.testing.assert_allclose(host(a.p1), b.p1, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_jax_leaves_the_global_setting_alone():
     p1, p2 = awkward_rows()
     result = sim_fdr(p1, p2, 0.2, method="parametric", thetas=7, backend="jax")

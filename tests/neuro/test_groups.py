@@ -123,6 +123,7 @@ def test_subjects_masks_may_differ():
 
 @pytest.mark.parametrize("signal", [0, 0.7])
 @pytest.mark.parametrize("noise", ["FWHM 2.5", "white, and FWHM 4 in a fifth"])
+@pytest.mark.slow
 def test_short_validation(noise, signal):
     rng, box = np.random.default_rng(0), np.s_[14:32, :18, :18]
     truth = np.zeros((18,) * 3, bool)
