@@ -34,6 +34,8 @@ plugins:
             show_root_toc_entry: false
             show_source: false
 
+extra_css: [style.css]
+
 nav:
   - Start here: index.md
   - Examples:
