@@ -103,15 +103,14 @@ class NumpyBackend(Backend):
 
     def pick(self, x: Array, position: Array) -> Array:
         if x.size == x.shape[-1]:
-            return self.lookup(x.reshape(-1), position)
+            row = x.reshape(-1)
+            return by_blocks(lambda at: row.take(at.astype(np.intp), mode="clip"), position)
         index = position.astype(np.intp)
         starts = np.arange(0, x.size, x.shape[-1]).reshape(*x.shape[:-1], 1)
         return x.reshape(-1).take(np.clip(index, 0, x.shape[-1] - 1, out=index) + starts)
 
     def lookup(self, table: Array, position: Array) -> Array:
-        return by_blocks(
-            lambda at: table.take(at.astype(np.intp, copy=False), mode="clip"), position
-        )
+        return by_blocks(lambda at: table.take(at.astype(np.intp, copy=False)), position)
 
     def sum_of_squares(self, x: Array) -> Array:
         return np.einsum("...i,...i->...", x, x)
@@ -149,9 +148,10 @@ class NumpyBackend(Backend):
 
     def number_repeats(self, x: Array) -> Array:
         # Continuous values have none, and one sort shows that in a fifth of the time.
-        ordered = np.sort(x[0])
-        if len(x) == 1 and not np.any(ordered[1:] == ordered[:-1]):
-            return np.zeros(x.shape)
+        if len(x) == 1:
+            ordered = np.sort(x[0])
+            if not np.any(ordered[1:] == ordered[:-1]):
+                return np.zeros(x.shape)
         return super().number_repeats(x)
 
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
