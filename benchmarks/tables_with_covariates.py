@@ -63,7 +63,6 @@ PVALUES = {
     "conservative if promising": lambda p, u, v: np.where(u > 0.7, p**0.6, p),
     "one significant digit": lambda p, u, v: _round_up_to_one_digit(p),
 }
-HELD_OUT = list(PVALUES)[-4:]
 
 
 def _depth(u: Any) -> Any:

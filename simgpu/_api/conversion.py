@@ -34,14 +34,19 @@ def _unmasked(item: Any) -> Any:
     return math.nan if np.ma.is_masked(item) else item
 
 
+def rectangular(name: str, values: Any) -> HostArray:
+    """A NumPy array of any type. Rows of unequal length are refused."""
+    try:
+        return np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged: pad its shorter rows with NaN.") from error
+
+
 def host_numbers(name: str, values: Any) -> HostArray:
     """A real NumPy array. Masked entries, None and pandas' NA become NaN; text is refused."""
     if _holds_masks(values):
         values = [host_numbers(name, item) if np.ndim(item) else _unmasked(item) for item in values]
-    try:
-        x: HostArray = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged: pad its shorter rows with NaN.") from error
+    x = rectangular(name, values)
     if x.dtype.kind in "OUS":
         absent = getattr(sys.modules.get("pandas"), "NA", None)
         items = np.asarray(values, dtype=object).ravel().tolist()

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from simgpu._api.conversion import as_numbers, axis_labels, check_aligned
+from simgpu._api.conversion import as_numbers, axis_labels, check_aligned, rectangular
 from simgpu._api.inputs import Inputs
 from simgpu._backend import NUMPY, Array, HostArray, owner
 
@@ -43,10 +43,7 @@ def _as_array(name: str, values: Any) -> HostArray:
         codes = np.asarray(getattr(values, "cat", values).codes, float)
         return np.where(codes < 0, math.nan, codes)
     is_category = str(getattr(values, "dtype", "")) == "category"
-    try:
-        x = np.asarray(values)
-    except ValueError as error:
-        raise ValueError(f"{name} is ragged: pad its shorter rows with NaN.") from error
+    x = rectangular(name, values)
     if x.dtype.kind in "fiu" and not is_category:
         return np.asarray(as_numbers(name, values, NUMPY))
     if x.dtype.kind == "c":

@@ -48,9 +48,6 @@ class Checkpoints:
         """The blocks that the folder held when it was opened."""
         return self._saved.get(self._positions[scenario], [])
 
-    def is_format1(self, scenario: int) -> bool:
-        return self._positions[scenario] < self._manifest.format1_scenarios
-
     def _path(self, scenario: int, block: int) -> Path:
         return self.folder / "blocks" / f"{self._positions[scenario]:04}-{block:06}.npz"
 
