@@ -43,8 +43,8 @@ nav:
       - examples/two-studies.md
       - examples/group.md
       - examples/simulation.md
-  - Guide: [methods.md, priors.md, tables.md, maps.md, studies.md, gpu.md]
-  - Evidence: [validation.md, performance.md, paper.md]
+  - Guide: [covariates.md, methods.md, priors.md, tables.md, maps.md, studies.md, gpu.md]
+  - Evidence: [validation.md, validation-maps.md, performance.md, performance-maps.md, paper.md]
   - Reference:
       - api.md
       - reference/simgpu.md
