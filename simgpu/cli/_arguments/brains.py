@@ -1,0 +1,64 @@
+"""The arguments of ``simgpu map`` and ``simgpu group``."""
+
+from typing import Any
+
+from simgpu.cli._arguments.common import add_command
+
+
+def _brain_command(commands: Any, name: str, text: str) -> Any:
+    """A command with the flags that maps and groups share. Returns its ``add_argument``."""
+    add = add_command(
+        commands, name, text, "--alpha", "--backend", "--json", folder=True
+    ).add_argument
+    add(
+        "--mask", action="append", metavar="M", help="the voxels to test; twice for two hemispheres"
+    )
+    add("--tail", default="two", help="two (the default), positive or negative")
+    add(
+        "--mesh",
+        nargs="+",
+        action="extend",
+        metavar="SURFACE",
+        help="for surface data: each hemisphere's mesh, or fsaverage5",
+    )
+    add(
+        "--min-cluster",
+        type=int,
+        default=1,
+        metavar="N",
+        help="list and draw only clusters of N or more",
+    )
+    add(
+        "--background",
+        metavar="IMAGE",
+        help="anatomy to draw on (default: the template, if it fits)",
+    )
+    return add
+
+
+def add_group(commands: Any) -> None:
+    add = _brain_command(commands, "group", "test subjects' contrast images by resampling")
+    add("images", nargs="+", metavar="IMG", help="one image for each subject, or one 4-D image")
+    add("--groups", metavar="FILE", help="one of two labels for each subject, a line each")
+    add("--permutations", type=int, default=1000, metavar="N", help="resamples (default 1000)")
+    add("--seed", type=int, default=0, metavar="N", help="of the resamples (default 0)")
+    add("--max-memory", type=int, metavar="BYTES", help="working memory for a batch of resamples")
+
+
+def add_map(commands: Any) -> None:
+    add = _brain_command(
+        commands, "map", "threshold a brain map, with each voxel's neighbours as its prior"
+    )
+    add(
+        "image",
+        nargs="+",
+        metavar="STAT",
+        help="a statistic image, or one for each hemisphere; FILE[1] picks a sub-brick",
+    )
+    add("--stat", help="z, t, F, p, 1-p or neglog10, if the header does not say")
+    add("--df", type=float, nargs="+", metavar="N", help="degrees of freedom: one for t, two for F")
+    add("--method", default="signed", help="signed (the default), or paper")
+    add("--neighbours", type=int, default=6, metavar="N", help="6 (the default), 18 or 26")
+    add("--radius", type=float, metavar="MM", help="use all neighbours within this distance")
+    add("--summary", default="mean", help="of the neighbours: mean (the default) or median")
+    add("--prior", metavar="IMAGE", help="a z map, such as a localiser, in place of neighbours")
