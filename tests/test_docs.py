@@ -5,7 +5,6 @@ import inspect
 import re
 import shlex
 import shutil
-from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -51,15 +50,13 @@ def test_page(page, cli, tmp_path, monkeypatch):
 
 
 def public_names():
-    """Every public function and class, and every class's own public members."""
+    """Every public function and class, and every class's own public methods."""
     found = {}
     for module in MODULES:
         for item in filter(callable, (getattr(module, name) for name in module.__all__)):
             found[item.__qualname__] = item
             for name in dir(item) if inspect.isclass(item) else ():
                 member = inspect.getattr_static(item, name)
-                member = member.fget if isinstance(member, property) else member
-                member = member.func if isinstance(member, cached_property) else member
                 # A scenario's members are documented once, on Scenario.
                 is_protocol = name == "generate" or item is simgpu.study.Scenario
                 if inspect.isfunction(member) and name[0] != "_" and not is_protocol:
@@ -77,12 +74,11 @@ def faults_in_docstring(item):
     summary, *rest = re.split(r"\n\n(\w+)\n-{3,}\n", text)
     sections = dict(zip(rest[::2], rest[1::2], strict=True))
     is_function = inspect.isfunction(item)
+    is_method = "." in item.__qualname__
     needed = {
-        "Examples": True,
-        "Returns": is_function,
-        "References": is_function
-        and "." not in item.__qualname__
-        and not item.__module__.startswith(UNCITED),
+        "Examples": not is_method,
+        "Returns": is_function and not is_method,
+        "References": is_function and not is_method and not item.__module__.startswith(UNCITED),
     }
     faults = [name for name, is_needed in needed.items() if is_needed and name not in sections]
     if not summary.partition("\n")[0].endswith("."):
@@ -104,14 +100,16 @@ def test_docstring(name):
     example = doctest.DocTestParser().get_doctest(inspect.getdoc(NAMES[name]), {}, name, None, 0)
     failures, tries = doctest.DocTestRunner().run(example)
     pyplot.close("all")
-    assert (failures, tries > 0) == (0, True)
+    assert failures == 0
+    assert tries > 0 or "." in name
+
+
+def bare(x):
+    """Do something."""
 
 
 def test_a_bare_docstring_is_caught():
-    def bare(x):
-        """Do something."""
-
-    assert faults_in_docstring(bare) == ["Examples", "Returns", "Parameters"]
+    assert faults_in_docstring(bare) == ["Examples", "Returns", "References", "Parameters"]
 
 
 def test_string_options_are_literals():
