@@ -160,7 +160,7 @@ def covariate_fdr(
         p = to_p(values[rows, :], scale, be)
         tested = ~be.xp.isnan(p)
         binned = [_binned(covariate, rows, tested, runner.be) for covariate in named.values()]
-        fit = rule.fit_covariates(p, binned, runner.smoothed_em, runner.be)
+        fit = rule.fit_covariates(p, binned, runner.be)
         decided = Decided(
             p=fit.p,
             qvalues=fit.qvalues,

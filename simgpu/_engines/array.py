@@ -7,7 +7,6 @@ from functools import cached_property
 from simgpu._backend import Array, Backend
 from simgpu._backend.memory import ROW_BYTES, SCAN_BYTES
 from simgpu._backend.random import Deviates, deviates
-from simgpu._method.covariate import model
 from simgpu._method.guarded import floor, mixture
 from simgpu._method.scales import Pairs, to_z
 from simgpu._method.sim import threshold
@@ -41,11 +40,6 @@ class ArrayEngine:
         """The pairs, ready to be scanned within ``allowed`` bytes at levels up to this one."""
         per_direction = (SCAN_BYTES + _MIRROR_BYTES * level) * math.prod(pairs.z2.shape)
         return SortedCloud(pairs, self.be, max(1, int(allowed / per_direction)), complete)
-
-    def smoothed_em(
-        self, counts: Array, probabilities: Array, weights: Array, smoothers: Array
-    ) -> Array:
-        return model.smoothed_em(counts, probabilities, weights, smoothers, self.be)
 
     def deviates(self, seed: int, stream: str, replications: range) -> Deviates:
         return deviates(self.be, seed, stream, replications)

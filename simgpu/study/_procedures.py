@@ -210,7 +210,7 @@ class Batch:
             )
         elif procedure == "covariate":
             binned = bin_numbers(sample.p1, ~be.xp.isnan(self.p2), be)
-            qvalues = fit_covariates(self.p2, [binned], self._engine.smoothed_em, be).qvalues
+            qvalues = fit_covariates(self.p2, [binned], be).qvalues
             yield from (Outcome(qvalues <= alpha) for alpha in alphas)
         elif procedure == "map":
             yield from self._maps(alphas)

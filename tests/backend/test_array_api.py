@@ -104,7 +104,7 @@ def trace_the_core(methods=METHODS):
             for name in _definitions.STEP_UP_NAMES
         ]
         binned = bins.bin_numbers(p1, p2 >= 0, be)
-        fit = rule.fit_covariates(p2, [binned], array.ArrayEngine(be).smoothed_em, be)
+        fit = rule.fit_covariates(p2, [binned], be)
         out.append(rule.bin_thresholds(fit, 0.05, be))
         grid, mask = Grid.of_array((4, 4, 4)), np.ones(64, bool)
         near, regions = grid.neighbourhood(mask, Reach(), be), regions_of(grid, mask, be)

@@ -11,7 +11,6 @@ from tables_with_covariates import COVARIATES, PVALUES, Table
 import simgpu
 from simgpu import study
 from simgpu._backend import NUMPY
-from simgpu._engines import ArrayEngine
 from simgpu._method.covariate import bins, masking, model, rule
 
 KINDS = [{"covariate": name} for name in COVARIATES] + [{"pvalues": name} for name in PVALUES]
@@ -60,9 +59,7 @@ def cells_and_steps(p, x):
     binned = bins.bin_numbers(x, p >= 0, NUMPY)
     masked = masking.mask(p, NUMPY.full((1, 1), p.size), [binned.bins], NUMPY)
     cells = masking.count_cells(binned.bins, masked, NUMPY)
-    learner = rule._Learner(
-        binned, model.shape_of(masked, NUMPY), ArrayEngine(NUMPY).smoothed_em, NUMPY
-    )
+    learner = rule._Learner(binned, model.shape_of(masked, NUMPY), NUMPY)
     return (
         binned.bins[0].astype(int),
         masked,

@@ -2,7 +2,6 @@
 
 from simgpu._backend import HostArray
 from simgpu._engines.array import ArrayEngine
-from simgpu._engines.cpu import mixtures
 from simgpu._engines.cpu.cloud import GridCloud
 from simgpu._engines.cpu.normal import p_to_z
 from simgpu._method.scales import Pairs
@@ -19,8 +18,3 @@ class CpuEngine(ArrayEngine):
 
     def cloud(self, pairs: Pairs, allowed: int, complete: bool, level: float) -> Cloud:
         return GridCloud(pairs)
-
-    def smoothed_em(
-        self, counts: HostArray, probabilities: HostArray, weights: HostArray, smoothers: HostArray
-    ) -> HostArray:
-        return mixtures.smoothed_em(counts, probabilities, weights, smoothers)

@@ -1,4 +1,4 @@
-"""The two mixture fits, and the histogram that the first is fitted to."""
+"""The guarded mixture, and the histogram that it is fitted to."""
 
 import math
 
@@ -7,7 +7,6 @@ import numpy as np
 from simgpu._backend import HostArray
 from simgpu._engines.cpu.jit import helper, kernel, launch, summing
 from simgpu._engines.cpu.sums import PIECE
-from simgpu._method.covariate.model import ITERATIONS as SMOOTHING_ITERATIONS
 from simgpu._method.guarded.mixture import (
     CELLS,
     ITERATIONS,
@@ -147,74 +146,3 @@ def fit_mixture(folded: HostArray) -> Mixture:
     out = np.empty((len(Mixture._fields), rows, 1))
     launch(_fit_mixtures, rows, rows * _FIT_COST, np.ascontiguousarray(folded), out)
     return Mixture._make(out)
-
-
-@summing
-def _smoothed_em_step(
-    counts: HostArray, probabilities: HostArray, smoother: HostArray, weights: HostArray,
-    expected: HostArray, fitted: HostArray,
-) -> None:  # fmt: skip
-    """One iteration. Bins are the last axis of every array, so that each inner loop vectorises."""
-    components, bins = weights.shape
-    for k in range(components):
-        for b in range(bins):
-            expected[k, b] = 0.0
-    for outcome in range(counts.shape[0]):
-        for b in range(bins):
-            fitted[b] = 0.0
-        for k in range(components):
-            for b in range(bins):
-                fitted[b] += weights[k, b] * probabilities[outcome, k]
-        for b in range(bins):
-            fitted[b] = counts[outcome, b] / fitted[b]
-        for k in range(components):
-            for b in range(bins):
-                expected[k, b] += fitted[b] * probabilities[outcome, k]
-    total = 0.0
-    for k in range(components):
-        for b in range(bins):
-            expected[k, b] *= weights[k, b]
-            total += expected[k, b]
-    for b in range(bins):
-        fitted[b] = 0.0
-    for k in range(components):
-        overall = 1e-9
-        for b in range(bins):
-            overall += expected[k, b]
-        for b in range(bins):
-            smoothed = overall / (total + components * 1e-9)
-            for other in range(bins):
-                smoothed += smoother[b, other] * expected[k, other]
-            weights[k, b] = smoothed
-            fitted[b] += smoothed
-    for k in range(components):
-        for b in range(bins):
-            weights[k, b] /= fitted[b]
-
-
-@kernel
-def _smoothed_ems(
-    start: int, stop: int, counts: HostArray, probabilities: HostArray, smoothers: HostArray,
-    weights: HostArray,
-) -> None:  # fmt: skip
-    """Each job is a row and a candidate. ``weights`` holds the start, and then the result."""
-    _, candidates, components, bins = weights.shape
-    expected, fitted = np.empty((components, bins)), np.empty(bins)
-    for job in range(start, stop):
-        row, candidate = job // candidates, job % candidates
-        seen = np.flatnonzero(counts[row].sum(axis=1))  # An outcome that is never seen adds 0.
-        own_counts, own_probabilities = counts[row][seen], probabilities[row][seen]
-        for _ in range(SMOOTHING_ITERATIONS):
-            _smoothed_em_step(
-                own_counts, own_probabilities, smoothers[candidate], weights[row, candidate],
-                expected, fitted,
-            )  # fmt: skip
-
-
-def smoothed_em(
-    counts: HostArray, probabilities: HostArray, weights: HostArray, smoothers: HostArray
-) -> HostArray:
-    counts, probabilities, fitted = (x.mT.copy() for x in (counts, probabilities, weights))
-    jobs = fitted.shape[0] * fitted.shape[1]
-    launch(_smoothed_ems, jobs, jobs * _FIT_COST, counts, probabilities, smoothers, fitted)
-    return fitted.mT

@@ -13,7 +13,6 @@ from simgpu._backend.random import CounterDeviates, key_of
 from simgpu._engines.array import ArrayEngine
 from simgpu._engines.cuda.engine import CudaEngine
 from simgpu._engines.cuda.rows import KernelBackend
-from simgpu._method.covariate import bins, model
 from simgpu._method.scales import pair_up
 from simgpu._util.errors import BackendError, warn
 
@@ -46,12 +45,6 @@ def _answers(engine: ArrayEngine) -> list[Array]:
         be.search(be.sort(cells), cells, "left"),
     ]
     found.append(be.pick(cells, cells - 1))
-    counts = be.asarray(rng.poisson(2, (1, bins.BINS, 9)))
-    probabilities = be.asarray(rng.random((1, len(model.START_WEIGHTS), 9)))
-    smoothers = be.asarray(bins.smoothers(True)[:2])
-    found.append(
-        engine.smoothed_em(counts, probabilities, model.start_weights(1, 2, be), smoothers)
-    )
     deviates = (
         CounterDeviates(be, key_of(0, ""), range(2))
         if be is NUMPY

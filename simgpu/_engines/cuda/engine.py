@@ -46,14 +46,5 @@ class CudaEngine(ArrayEngine):
     def cloud(self, pairs: Pairs, allowed: int, complete: bool, level: float) -> Cloud:
         return CudaCloud(pairs, self.be)
 
-    def smoothed_em(
-        self, counts: Array, probabilities: Array, weights: Array, smoothers: Array
-    ) -> Array:
-        fitted = weights.copy()
-        rows, candidates = fitted.shape[:2]
-        arguments = (counts, probabilities, smoothers, candidates, counts.shape[-1], fitted)
-        launch(self.be, "smoothed_em", rows * candidates, *arguments)
-        return fitted
-
     def deviates(self, seed: int, stream: str, replications: range) -> Deviates:
         return KernelDeviates(self.be, key_of(seed, stream), replications)

@@ -8,7 +8,6 @@ import numpy as np
 
 from simgpu._backend import Array, random
 from simgpu._backend.cupy_backend import CupyBackend
-from simgpu._method.covariate import bins, model
 from simgpu._method.guarded import mixture
 from simgpu._method.guarded.floor import ADDED
 from simgpu._method.scales import CEILING
@@ -59,9 +58,6 @@ def _constants() -> dict[str, Any]:
         "UNIFORM": UNIFORM,
         "NORMAL": NORMAL,
         "SCAN_TILE": SCAN_TILE,
-        "COVARIATE_BINS": bins.BINS,
-        "COMPONENTS": len(model.START_WEIGHTS),
-        "SMOOTHING_ITERATIONS": model.ITERATIONS,
         "GAMMA_ROUNDS": random.GAMMA_ROUNDS,
         "MIX_STEP": f"{random.MIX_STEP}ull",
         "MIX_FIRST": f"{random.MIX_FIRST}ull",

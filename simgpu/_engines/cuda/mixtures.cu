@@ -1,4 +1,4 @@
-// The two mixture fits, each in one launch, and the histogram that the first is fitted to.
+// The guarded mixture in one launch, and the histogram that it is fitted to.
 
 #define CELLS (X_BINS * Y_BINS)
 
@@ -109,63 +109,4 @@ extern "C" __global__ void fit_mixture(const double *folded, double *out) {
     own[0] = weight[1] * x[1] + weight[2] * x[2];
     own[rows] = weight[1] * y[1] + weight[2] * y[2];
     own[2 * rows] = slope, own[3 * rows] = variance, own[4 * rows] = y_variance;
-}
-
-// The covariate method's mixture: a block for each row and candidate, and a thread for each bin.
-// The arrays are those of the array engine's smoothed_em; `weights` is overwritten by the result.
-extern "C" __global__ void smoothed_em(
-    const double *counts, const double *probabilities, const double *smoothers, Index candidates,
-    Index outcomes, double *weights
-) {
-    static_assert(COVARIATE_BINS <= THREADS, "each bin needs a thread");
-    __shared__ double expected[COVARIATE_BINS][COMPONENTS];
-    Index row = blockIdx.x / candidates, candidate = blockIdx.x % candidates;
-    bool has_bin = threadIdx.x < COVARIATE_BINS;
-    int bin = has_bin ? threadIdx.x : 0;
-    counts += (row * COVARIATE_BINS + bin) * outcomes;
-    probabilities += row * COMPONENTS * outcomes;
-    smoothers += (candidate * COVARIATE_BINS + bin) * COVARIATE_BINS;
-    weights += ((Index)blockIdx.x * COVARIATE_BINS + bin) * COMPONENTS;
-    double own[COMPONENTS] = {};
-#pragma unroll
-    for (int k = 0; k < COMPONENTS; k++)
-        if (has_bin) own[k] = weights[k];
-
-    for (int iteration = 0; iteration < SMOOTHING_ITERATIONS; iteration++) {
-        double sums[COMPONENTS] = {};
-        for (Index outcome = 0; has_bin && outcome < outcomes; outcome++) {
-            if (counts[outcome] == 0) continue;
-            double fitted = 0;
-#pragma unroll
-            for (int k = 0; k < COMPONENTS; k++) fitted += own[k] * probabilities[k * outcomes + outcome];
-            double share = counts[outcome] / fitted;
-#pragma unroll
-            for (int k = 0; k < COMPONENTS; k++) sums[k] += share * probabilities[k * outcomes + outcome];
-        }
-#pragma unroll
-        for (int k = 0; k < COMPONENTS; k++)
-            if (has_bin) expected[bin][k] = own[k] * sums[k];
-        __syncthreads();
-        if (has_bin) {
-            double overall_total = 0, total = 0;
-#pragma unroll
-            for (int k = 0; k < COMPONENTS; k++) {
-                own[k] = 0, sums[k] = 1e-9;
-#pragma unroll 1  // Unrolled, the whole smoother is held in registers, and spills.
-                for (int other = 0; other < COVARIATE_BINS; other++) {
-                    own[k] += smoothers[other] * expected[other][k];
-                    sums[k] += expected[other][k];
-                }
-                overall_total += sums[k];
-            }
-#pragma unroll
-            for (int k = 0; k < COMPONENTS; k++) total += own[k] += sums[k] / overall_total;
-#pragma unroll
-            for (int k = 0; k < COMPONENTS; k++) own[k] /= total;
-        }
-        __syncthreads();
-    }
-#pragma unroll
-    for (int k = 0; k < COMPONENTS; k++)
-        if (has_bin) weights[k] = own[k];
 }

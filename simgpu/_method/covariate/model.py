@@ -5,7 +5,6 @@ vary smoothly over the covariate's bins. It only orders the hypotheses: a wrong 
 and never the level.
 """
 
-from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -106,10 +105,6 @@ def smoothed_em(
         smoothed = smoothers @ expected + overall / xp.sum(overall, axis=-1, keepdims=True)
         weights = smoothed / xp.sum(smoothed, axis=-1, keepdims=True)
     return weights
-
-
-#: `smoothed_em`, as an engine runs it.
-SmoothedEm = Callable[[Array, Array, Array, Array], Array]
 
 
 def start_weights(rows: int, candidates: int, be: Backend) -> Array:

@@ -50,10 +50,8 @@ class CovariateFit(NamedTuple):
 class _Learner:
     """Step 2: the index of each cell of one covariate, as more and more cells are revealed."""
 
-    def __init__(
-        self, covariate: Binned, shape: model.Shape, em: model.SmoothedEm, be: Backend
-    ) -> None:
-        self._shape, self._em, self._be = shape, em, be
+    def __init__(self, covariate: Binned, shape: model.Shape, be: Backend) -> None:
+        self._shape, self._be = shape, be
         self._candidates = be.asarray(smoothers(covariate.ordered))
         self._weights = model.start_weights(covariate.bins.shape[0], self._candidates.shape[0], be)
         self._penalties: Array = None
@@ -64,7 +62,9 @@ class _Learner:
         counts = model.outcome_counts(cells, is_masked, be)
         if self._penalties is None:
             self._penalties = model.penalties(counts, self._candidates, be)
-        self._weights = self._em(counts, probabilities, self._weights, self._candidates)
+        self._weights = model.smoothed_em(
+            counts, probabilities, self._weights, self._candidates, be
+        )
         weights = model.best_candidate(counts, probabilities, self._weights, self._penalties, be)
         return model.log_index(weights, self._shape, be)
 
@@ -73,7 +73,6 @@ def _single_index(
     covariates: Sequence[Binned],
     masked: Masked,
     shape: model.Shape,
-    em: model.SmoothedEm,
     be: Backend,
 ) -> Binned:
     """Several covariates become one: the sum of the indexes that each gives alone."""
@@ -83,7 +82,7 @@ def _single_index(
     total = xp.zeros_like(covariates[0].bins)
     for covariate in covariates:
         cells = masking.count_cells(covariate.bins, masked, be)
-        index = _Learner(covariate, shape, em, be).index(cells, cells.n_small >= 0)
+        index = _Learner(covariate, shape, be).index(cells, cells.n_small >= 0)
         typical = xp.round(index[..., _TYPICAL_BAND] / _LEVEL_WIDTH)
         total = total + be.pick(typical, covariate.bins)
     return bin_numbers(total, covariates[0].bins < BINS, be)
@@ -131,9 +130,7 @@ def _cell_if_small(bins: Array, kind: Array, be: Backend) -> Array:
     return be.xp.where(kind < BANDS, bins * BANDS + kind, float(_CELLS))
 
 
-def fit_covariates(
-    p: Array, covariates: Sequence[Binned], em: model.SmoothedEm, be: Backend
-) -> CovariateFit:
+def fit_covariates(p: Array, covariates: Sequence[Binned], be: Backend) -> CovariateFit:
     """Fit (batch, hypotheses) p-values, with NaN where untested."""
     xp = be.xp
     p, m = mark_missing(p, be)
@@ -146,9 +143,9 @@ def fit_covariates(
 
     masked = masking.mask(p, m, [covariate.bins for covariate in covariates], be)
     shape = model.shape_of(masked, be)
-    covariate = _single_index(covariates, masked, shape, em, be)
+    covariate = _single_index(covariates, masked, shape, be)
     cells = masking.count_cells(covariate.bins, masked, be)
-    step = _order_of_revealing(cells, _Learner(covariate, shape, em, be), be)
+    step = _order_of_revealing(cells, _Learner(covariate, shape, be), be)
     cell_qvalues = _cell_qvalues(cells, step, masked.stretch, be)
     cell_qvalues = xp.where(use_bh[..., None], 1.0, cell_qvalues)
     by_cell = xp.concat([xp.reshape(cell_qvalues, (-1, _CELLS)), xp.ones_like(m)], axis=-1)
