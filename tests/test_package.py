@@ -4,6 +4,7 @@ import ast
 import re
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from helpers import python
@@ -85,7 +86,15 @@ def test_help_loads_nothing_heavy():
 def test_a_missing_extra_is_named(module, arguments, extra, cli, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     Path("d.toml").write_text('procedures = ["bh"]\n[[scenarios]]\ntype = "example1"')
-    monkeypatch.setitem(sys.modules, module, None)
+
+    # A None in sys.modules would also stop the import, but array-api-compat takes it for a module.
+    def find_spec(name, *_):
+        if name.partition(".")[0] == module:
+            raise ModuleNotFoundError(f"No module named {module!r}")
+
+    monkeypatch.setattr(sys, "meta_path", [SimpleNamespace(find_spec=find_spec), *sys.meta_path])
+    for name in [name for name in sys.modules if name.partition(".")[0] == module]:
+        monkeypatch.delitem(sys.modules, name)
     status, _, error = cli(*arguments)
     assert (status, error.count("\n")) == (2, 1)
     assert f'pip install ".[{extra}]"' in error
