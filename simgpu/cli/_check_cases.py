@@ -9,8 +9,8 @@ import numpy as np
 from simgpu import _engines, baselines, covariate_fdr, neuro, priors, sim_fdr, study
 from simgpu._backend import NUMPY, Array, Backend, HostArray
 from simgpu._method.decision import METHODS
-from simgpu.neuro import _group_rule
 from simgpu.neuro._geometry import Grid, Reach
+from simgpu.neuro._rules import group
 
 #: A function of the backend and the engine's name.
 Case = Callable[[Backend, Any], list[Array]]
@@ -55,15 +55,13 @@ def _maps(t: HostArray, be: Backend, _: Any) -> list[Array]:
     return [fit.rejected, fit.qvalues, fit.n_bh, fit.theta]
 
 
-def group_fit(
-    subjects: HostArray, resamples: int, be: Backend, engine: Any
-) -> _group_rule.GroupFit:
+def group_fit(subjects: HostArray, resamples: int, be: Backend, engine: Any) -> group.GroupFit:
     """The resampling of `simgpu.neuro.threshold_group`, for an array (subjects, x, y, z)."""
     be, grid = _engines.choose(engine, be, 0).be, Grid.of_array(subjects.shape[1:])
-    return _group_rule.fit_group(
+    return group.fit_group(
         values=subjects.reshape(len(subjects), -1).astype(np.float32),
         n_present=np.full(grid.size, len(subjects)),
-        design=_group_rule.design_of(None, len(subjects), resamples, 0),
+        design=group.design_of(None, len(subjects), resamples, 0),
         neighbourhood=grid.neighbourhood(np.ones(grid.size, bool), Reach(), be),
         alpha=0.05,
         two_sided=True,

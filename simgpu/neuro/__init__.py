@@ -4,10 +4,10 @@
 ``neuro`` extra. `threshold_volume` takes arrays.
 """
 
-from simgpu.neuro._groups import threshold_group
-from simgpu.neuro._maps import threshold_map
 from simgpu.neuro._results import GroupResult, MapResult
-from simgpu.neuro._volumes import VolumeResult, threshold_volume
+from simgpu.neuro._threshold_group import threshold_group
+from simgpu.neuro._threshold_map import threshold_map
+from simgpu.neuro._threshold_volume import VolumeResult, threshold_volume
 
 __all__ = [
     "GroupResult",

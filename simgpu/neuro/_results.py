@@ -13,11 +13,12 @@ import numpy as np
 from simgpu import __version__
 from simgpu._backend import HostArray
 from simgpu._util.files import PathLike, atomic, refuse_overwrite
-from simgpu.neuro import _clusters, _picture, _wording
 from simgpu.neuro._formats import files_in
 from simgpu.neuro._formats.volumes import NiftiFormat
 from simgpu.neuro._geometry import Mesh
-from simgpu.neuro._outcome import Counts, Finding, Outcome
+from simgpu.neuro._report import picture, wording
+from simgpu.neuro._report.clusters import Clusters, cluster_table, find_clusters, peak_table
+from simgpu.neuro._report.outcome import Counts, Finding, Outcome
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -53,11 +54,10 @@ class MapResult:
         return values[0] if len(values) == 1 else np.array(values)
 
     @cached_property
-    def _found(self) -> dict[Finding, _clusters.Clusters]:
+    def _found(self) -> dict[Finding, Clusters]:
         outcome = self._outcome
         return {
-            x: _clusters.find_clusters(x, outcome.geometry, outcome.min_cluster)
-            for x in outcome.findings
+            x: find_clusters(x, outcome.geometry, outcome.min_cluster) for x in outcome.findings
         }
 
     def _layers(self) -> dict[str, Callable[[Finding], HostArray]]:
@@ -244,7 +244,7 @@ class MapResult:
         import pandas as pd
 
         tables = [
-            _clusters.peak_table(number, finding, clusters, self._outcome.geometry)
+            peak_table(number, finding, clusters, self._outcome.geometry)
             for number, (finding, clusters) in enumerate(self._found.items())
         ]
         return pd.concat(tables, ignore_index=True)
@@ -266,7 +266,7 @@ class MapResult:
         >>> len(result.clusters)
         32
         """
-        return _clusters.cluster_table(self.peaks)
+        return cluster_table(self.peaks)
 
     def to_dict(self) -> dict[str, Any]:
         """Give the settings, the counts, a sentence for a methods section and any warnings.
@@ -296,7 +296,7 @@ class MapResult:
             **{name: listed(attrgetter(f"counts.{name}")) for name in Counts._fields},
             "theta": listed(lambda x: x.theta),
             "reason": listed(lambda x: x.reason),
-            "methods": listed(lambda x: _wording.methods_sentence(outcome, x)),
+            "methods": listed(lambda x: wording.methods_sentence(outcome, x)),
             "notes": list(outcome.notes),
             "warnings": list(outcome.warnings),
         }
@@ -317,7 +317,7 @@ class MapResult:
         >>> "4,081" in result.summary()
         True
         """
-        return _wording.summary(self._outcome)
+        return wording.summary(self._outcome)
 
     def __repr__(self) -> str:
         return self.summary()
@@ -355,16 +355,16 @@ class MapResult:
         )
         if outcome.min_cluster > 1:
             title += f"; clusters under {outcome.min_cluster} {unit} are not shown"
-        scene = _picture.Scene(
+        scene = picture.Scene(
             heights=finding.at_discoveries(finding.heights * (self._found[finding].labels > 0)),
             mask=finding.mask,
             title=title,
             quantity=_QUANTITIES.get(finding.statistic.kind, finding.statistic.kind),
         )
         if isinstance(outcome.geometry, Mesh):
-            return _picture.surfaces(scene, outcome.geometry, figure)
+            return picture.surfaces(scene, outcome.geometry, figure)
         assert isinstance(outcome.format, NiftiFormat)
-        return _picture.slices(scene, outcome.format, background, figure)
+        return picture.slices(scene, outcome.format, background, figure)
 
     def save(self, folder: PathLike, *, background: Any = None) -> list[Path]:
         """Write the images, the tables, the summary and the first map's picture.

@@ -18,8 +18,10 @@ from simgpu._method.scales import pair_up, to_p
 from simgpu._method.stages import Cloud
 from simgpu._util import checks
 from simgpu.baselines import _definitions
-from simgpu.neuro import _pooling, _regions, _single_map
 from simgpu.neuro._geometry import Grid, Reach
+from simgpu.neuro._rules.one_map import signed_rule
+from simgpu.neuro._rules.pooling import with_neighbours
+from simgpu.neuro._rules.regions import regions_of
 from simgpu.study._names import name_of, plain
 from simgpu.study._protocol import Sample
 
@@ -190,12 +192,10 @@ class Batch:
         everywhere = np.ones(grid.size, bool)
         z = be.xp.reshape(be.asarray(sample.volume), self.p2.shape)
         neighbourhood = grid.neighbourhood(everywhere, Reach(), be)
-        regions = _regions.regions_of(grid, everywhere, be)
-        pooling = _pooling.with_neighbours(
-            z, neighbourhood, "mean", sample.tail != "two", regions, be
-        )
+        regions = regions_of(grid, everywhere, be)
+        pooling = with_neighbours(z, neighbourhood, "mean", sample.tail != "two", regions, be)
         for alpha in alphas:
-            fit = _single_map.signed_rule(z, pooling, alpha, sample.tail == "two", be)
+            fit = signed_rule(z, pooling, alpha, sample.tail == "two", be)
             yield Outcome(rejected=fit.rejected, theta=fit.theta)
 
     def _other(self, procedure: Procedure, alphas: Sequence[float]) -> Iterator[Outcome]:

@@ -25,9 +25,10 @@ from simgpu._method.sim.projection import project
 from simgpu._method.sim.threshold import q_values
 from simgpu.baselines import _definitions
 from simgpu.cli import _check_cases
-from simgpu.neuro import _pooling, _single_map
 from simgpu.neuro._geometry import Grid, Reach
-from simgpu.neuro._regions import regions_of
+from simgpu.neuro._rules import one_map
+from simgpu.neuro._rules.pooling import with_neighbours
+from simgpu.neuro._rules.regions import regions_of
 from simgpu.study import Draws
 
 PACKAGE = Path(simgpu.__file__).parent
@@ -108,9 +109,9 @@ def trace_the_core(methods=METHODS):
         out.append(rule.bin_thresholds(fit, 0.05, be))
         grid, mask = Grid.of_array((4, 4, 4)), np.ones(64, bool)
         near, regions = grid.neighbourhood(mask, Reach(), be), regions_of(grid, mask, be)
-        pooling = _pooling.with_neighbours(p2, near, "median", True, regions, be)
-        fit = _single_map.signed_rule(p2, pooling, 0.05, True, be)
-        out += [_single_map.voxel_q_values(fit, 0.05, True, be), ranks.rank_pvalues(p1, be)]
+        pooling = with_neighbours(p2, near, "median", True, regions, be)
+        fit = one_map.signed_rule(p2, pooling, 0.05, True, be)
+        out += [one_map.voxel_q_values(fit, 0.05, True, be), ranks.rank_pvalues(p1, be)]
         out += [distributions.f_to_z(p1, 2, 9, be), _definitions.mean_filtered(p2, be)]
         return out + [scenario.generate(counter_draws(be)).p1 for scenario in SCENARIOS[2:]]
 
@@ -151,7 +152,8 @@ def test_no_synchronising_call_in_the_core():
         PACKAGE / f"study/_{name}.py" for name in ("scenarios", "maps", "procedures", "draws")
     ]
     files += [
-        PACKAGE / x for x in ("_engines/array.py", "neuro/_single_map.py", "neuro/_pooling.py")
+        PACKAGE / x
+        for x in ("_engines/array.py", "neuro/_rules/one_map.py", "neuro/_rules/pooling.py")
     ]
     assert len(files) > 15
     assert {

@@ -14,13 +14,14 @@ from simgpu._method.step_up import LinearStepUp
 from simgpu._util import checks
 from simgpu._util.errors import warn
 from simgpu._util.progress import progress_bar
-from simgpu.neuro import _formats, _group_rule
+from simgpu.neuro import _formats
 from simgpu.neuro._geometry import Reach
-from simgpu.neuro._outcome import Counts, Finding, Outcome
-from simgpu.neuro._points import NO_MESH
+from simgpu.neuro._inputs.subjects import Subjects, load_subjects
+from simgpu.neuro._report.outcome import Counts, Finding, Outcome
 from simgpu.neuro._results import GroupResult
+from simgpu.neuro._rules import group
+from simgpu.neuro._rules.stack import NO_MESH
 from simgpu.neuro._statistics import TAILS, Statistic, Tail
-from simgpu.neuro._subjects import Subjects, load_subjects
 
 MAX_PERMUTATIONS = 10**6
 
@@ -157,13 +158,10 @@ def threshold_group(
     least_size = checks.whole_number("min_cluster", min_cluster, 0)
     limit = None if max_memory is None else checks.whole_number("max_memory", max_memory, 1)
     n_permutations = checks.whole_number("n_permutations", n_permutations, 1)
-    if (
-        n_permutations > MAX_PERMUTATIONS
-        or _group_rule.kept_bytes(n_permutations) > NUMPY.capacity()
-    ):
+    if n_permutations > MAX_PERMUTATIONS or group.kept_bytes(n_permutations) > NUMPY.capacity():
         raise ValueError(
             f"n_permutations={n_permutations:,} is too many: the limit is {MAX_PERMUTATIONS:,}, "
-            f"and each takes {_group_rule.kept_bytes(1):,} bytes of this machine's memory."
+            f"and each takes {group.kept_bytes(1):,} bytes of this machine's memory."
         )
     be = _engines.choose("auto", resolve(backend), 0).be
     notes: list[str] = []
@@ -171,7 +169,7 @@ def threshold_group(
     imgs = list(imgs) if hasattr(imgs, "__next__") else imgs
     subjects = load_subjects(imgs, mask_img, groups, mesh, notes, doubts)
     (n, points), geometry = subjects.values.shape, subjects.reference.geometry
-    design = _group_rule.design_of(subjects.in_second, n, n_permutations, seed)
+    design = group.design_of(subjects.in_second, n, n_permutations, seed)
     is_symmetric = tail == "two" and (
         subjects.in_second is None or 2 * subjects.in_second.sum() == n
     )
@@ -189,8 +187,8 @@ def threshold_group(
     t, df = _t_map(subjects)
     p = stdtr(df, {"two": -np.abs(t), "positive": -t, "negative": t}[tail]) * (1 + (tail == "two"))
     with be.scope(), progress_bar(len(design.weights), "resamples", progress) as bar:
-        allowed = budget(be, limit, _group_rule.working_bytes(points))
-        fit = _group_rule.fit_group(
+        allowed = budget(be, limit, group.working_bytes(points))
+        fit = group.fit_group(
             values=_for_resampling(subjects, tail),
             n_present=subjects.is_present.sum(axis=0),
             design=design,

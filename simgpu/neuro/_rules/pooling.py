@@ -12,7 +12,7 @@ from typing import NamedTuple
 from simgpu._backend import Array, Backend, elementwise
 from simgpu._method.neighbours import Neighbourhood
 from simgpu._method.ranks import median
-from simgpu.neuro._regions import Regions
+from simgpu.neuro._rules.regions import Regions
 
 #: A voxel's own weight, unless it has so few neighbours that an equal share is more.
 OWN_WEIGHT = 0.25

@@ -6,7 +6,7 @@ import numpy as np
 
 from simgpu._backend import HostArray
 from simgpu.neuro._geometry import Geometry, components
-from simgpu.neuro._outcome import Finding
+from simgpu.neuro._report.outcome import Finding
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -11,57 +11,14 @@ from simgpu._backend import BackendName, HostArray, resolve
 from simgpu._method.neighbours import Summary
 from simgpu._util import checks
 from simgpu._util.errors import warn
-from simgpu.neuro import _content, _formats, _masks
-from simgpu.neuro._formats import Dataset
+from simgpu.neuro import _formats
 from simgpu.neuro._geometry import Reach
-from simgpu.neuro._outcome import Counts, Finding, Outcome
-from simgpu.neuro._points import MapMethod, Maps, Options, PointFit, fit_points, tested_points
+from simgpu.neuro._inputs import content
+from simgpu.neuro._inputs.maps import Maps, mask_on, prepared
+from simgpu.neuro._report.outcome import Counts, Finding, Outcome
 from simgpu.neuro._results import MapResult
-from simgpu.neuro._statistics import Stat, Statistic, Tail
-
-
-def mask_on(dataset: Dataset, mask_img: Any) -> HostArray:
-    masks = _formats.values_on(dataset, mask_img, "mask")
-    if len(masks) > 1:
-        raise ValueError("The mask is a 4-D stack; pass one 3-D mask.")
-    return _masks.given_mask(masks[0])
-
-
-def _without_zero_pvalues(
-    rows: HostArray, inside: HostArray, kind: str, doubts: list[str]
-) -> HostArray:
-    """A permutation p of 0 means under one step, and not infinite evidence."""
-    for number, row in enumerate(rows if kind in ("p", "1-p") else ()):
-        p = row if kind == "p" else 1 - row
-        is_zero = inside & (p == 0)
-        if is_zero.any() and (step := _masks.permutation_step(p[inside])):
-            rows = rows.astype(float)
-            rows[number, is_zero] = step / 2 if kind == "p" else 1 - step / 2
-            doubts.append(
-                f"The p-values are multiples of {step:.2g}, as from permutations, and some are 0. "
-                f"Those were taken as {step / 2:.2g}; (1 + count) / (1 + "
-                "permutations) avoids them. "
-                "Pass a mask, or zeros at the brain's edge are taken as background."
-            )
-    return rows
-
-
-def _prepared(
-    dataset: Dataset,
-    numbers: list[int],
-    statistic: Statistic,
-    mask: HostArray | None,
-    doubts: list[str],
-) -> Maps:
-    """Some maps of one statistic, checked, with the points that they test."""
-    rows, kind = dataset.values[numbers[0] : numbers[-1] + 1], statistic.kind
-    marked, each = tested_points(rows, kind, dataset.geometry, doubts if mask is None else [])
-    for number, inside in zip(numbers, each, strict=True):
-        _content.check_content(dataset, number, inside, statistic, doubts)
-        _masks.note_holes(dataset.values[number], kind, dataset.geometry, doubts)
-    tested = np.asarray(each.any(axis=0)) if mask is None else mask
-    rows = _without_zero_pvalues(marked if mask is None else rows, tested, kind, doubts)
-    return Maps(values=rows, mask=tested, geometry=dataset.geometry, statistic=statistic)
+from simgpu.neuro._rules.stack import MapMethod, Options, PointFit, fit_points
+from simgpu.neuro._statistics import Stat, Tail
 
 
 def _qvalues_of(fit: PointFit, row: int) -> HostArray:
@@ -170,9 +127,9 @@ def threshold_map(
     least_size, be = checks.whole_number("min_cluster", min_cluster, 0), resolve(backend)
     doubts: list[str] = []
     notes: list[str] = []
-    dataset = _content.statistic_maps(_formats.load(stat_img, "statistic", mesh), stat, notes)
+    dataset = content.statistic_maps(_formats.load(stat_img, "statistic", mesh), stat, notes)
     statistics = [
-        _content.statistic_of(declared, values, stat, df, tail, doubts)
+        content.statistic_of(declared, values, stat, df, tail, doubts)
         for declared, values in zip(dataset.declared, dataset.values, strict=True)
     ]
     mask = None if mask_img is None else mask_on(dataset, mask_img)
@@ -185,7 +142,7 @@ def threshold_map(
     findings: list[Finding] = []
     for statistic, run in itertools.groupby(range(len(statistics)), statistics.__getitem__):
         numbers = list(run)
-        maps = _prepared(dataset, numbers, statistic, mask, doubts)
+        maps = prepared(dataset, numbers, statistic, mask, doubts)
         maps = maps._replace(prior=prior if prior is None or len(prior) == 1 else prior[numbers])
         with be.scope():
             fit = fit_points(maps, options, doubts, be)

@@ -4,7 +4,7 @@ import math
 import textwrap
 
 from simgpu import __version__
-from simgpu.neuro._outcome import Finding, Outcome
+from simgpu.neuro._report.outcome import Finding, Outcome
 
 
 def _method(outcome: Outcome, finding: Finding) -> str:

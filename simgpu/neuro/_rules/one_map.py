@@ -12,7 +12,7 @@ from typing import NamedTuple
 from simgpu._backend import Array, Backend
 from simgpu._method.scales import CEILING, MISSING, Z_LIMIT, mark_missing
 from simgpu._method.sim.threshold import SLACK, Step, normal_table, q_values
-from simgpu.neuro._pooling import Pooling, index_terms
+from simgpu.neuro._rules.pooling import Pooling, index_terms
 
 # The score of a voxel that has too little evidence of its own.
 _BARRED = Z_LIMIT * 1e10

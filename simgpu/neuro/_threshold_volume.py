@@ -10,10 +10,11 @@ from simgpu._api.conversion import as_numbers
 from simgpu._backend import NUMPY, Array, BackendName, HostArray, resolve
 from simgpu._method.neighbours import Summary
 from simgpu._util.errors import warn
-from simgpu.neuro._content import with_sign
 from simgpu.neuro._geometry import Grid, Reach
-from simgpu.neuro._masks import given_mask
-from simgpu.neuro._points import MapMethod, Maps, Options, PointFit, fit_points, tested_points
+from simgpu.neuro._inputs.content import with_sign
+from simgpu.neuro._inputs.maps import Maps, tested_points
+from simgpu.neuro._inputs.masks import given_mask
+from simgpu.neuro._rules.stack import MapMethod, Options, PointFit, fit_points
 from simgpu.neuro._statistics import Stat, Statistic, Tail
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -14,10 +14,11 @@ from simgpu._backend.memory import by_rows
 from simgpu._method.neighbours import SUMMARIES, Neighbourhood
 from simgpu._util import checks
 from simgpu._util.errors import silenced
-from simgpu.neuro import _masks, _pooling
-from simgpu.neuro._geometry import Geometry, Reach
-from simgpu.neuro._regions import regions_of
-from simgpu.neuro._single_map import VoxelFit, signed_rule, voxel_q_values
+from simgpu.neuro._geometry import Reach
+from simgpu.neuro._inputs.maps import Maps
+from simgpu.neuro._rules.one_map import VoxelFit, signed_rule, voxel_q_values
+from simgpu.neuro._rules.pooling import with_image, with_neighbours
+from simgpu.neuro._rules.regions import regions_of
 from simgpu.neuro._statistics import KINDS, Statistic
 
 MapMethod = Literal["signed", "paper"]
@@ -48,19 +49,6 @@ class Options:
         object.__setattr__(self, "alpha", checks.level("alpha", self.alpha))
         checks.choice("summary", self.summary, SUMMARIES)
         checks.choice("method", self.method, get_args(MapMethod))
-
-
-class Maps(NamedTuple):
-    """Maps of one statistic, ready to be fitted."""
-
-    #: (maps, points), on the host or on a device, and NaN at a map's own background.
-    values: Array
-    #: (points,) on the host: the points that any of the maps tests.
-    mask: HostArray
-    geometry: Geometry
-    statistic: Statistic
-    #: (maps or 1, points) of z, to use in place of the neighbours.
-    prior: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,16 +109,6 @@ def _reason(theta: float, n_bh: float, roughness: float) -> str:
         f"{alone} pooling would gain too little once it allows for the smoothest region, where "
         f"about {1 - roughness:.0%} of a point's noise is shared with its prior."
     )
-
-
-def tested_points(
-    rows: HostArray, kind: str, geometry: Geometry, doubts: list[str]
-) -> tuple[HostArray, HostArray]:
-    """The maps with NaN for each one's own background, and each one's default mask."""
-    each = np.array([_masks.foreground(row, kind, geometry, doubts) for row in rows])
-    if len(each) > 1 and not (each == each[0]).all():
-        rows = np.where(each, rows, math.nan)
-    return rows, each
 
 
 def _in_mask(rows: Array, mask: HostArray, be: Backend) -> Array:
@@ -220,12 +198,10 @@ def fit_points(maps: Maps, options: Options, doubts: list[str], be: Backend) -> 
     def fit_pooled(z: Array, aligned: Array, shifted: Array, prior: Array = None) -> VoxelFit:
         own = regions._replace(labels=[aligned, shifted])
         if prior is not None:
-            pooling = _pooling.with_image(z, prior, own, be)
+            pooling = with_image(z, prior, own, be)
         else:
             one_sided = not statistic.two_sided
-            pooling = _pooling.with_neighbours(
-                z, neighbourhood, options.summary, one_sided, own, be
-            )
+            pooling = with_neighbours(z, neighbourhood, options.summary, one_sided, own, be)
         return signed_rule(z, pooling, options.alpha, statistic.two_sided, be)
 
     if is_pooled:

@@ -12,7 +12,7 @@ from simgpu.neuro import _formats
 from simgpu.neuro._formats import Dataset, meshes
 from simgpu.neuro._formats.dataset import is_path
 from simgpu.neuro._geometry import Grid
-from simgpu.neuro._maps import mask_on
+from simgpu.neuro._inputs.maps import mask_on
 
 
 class Subjects(NamedTuple):

@@ -1,0 +1,1 @@
+"""What was found, as clusters, words, pictures and files. On the host."""
