@@ -4,6 +4,9 @@
 each kernel with g++. CuPy's own dispatch, promotion, indexing, memory pool and special functions
 then really run, and so do simgpu's kernels. NumPy stands in for Thrust's sorts and for cuBLAS, and
 SciPy for CUDA's Φ⁻¹. CUB is switched off. The harness reaches into CuPy, so it pins the version.
+
+With ``real_ptx``, NVRTC compiles each kernel and its PTX is what runs, CUDA's mathematics included;
+see `host_cupy.ptx`. ``cub`` then adds CUB's block reductions, which take seconds each to compile.
 """
 
 import importlib.metadata
@@ -29,7 +32,7 @@ def why_unavailable():
     return f"the CuPy harness needs {WHEEL} {VERSION}: pip install --group cupy-harness"
 
 
-def install():
+def install(real_ptx=False, cub=False):
     assert "cupy" not in sys.modules, "the harness must be installed before CuPy is imported"
     from host_cupy import runtime
 
@@ -37,4 +40,8 @@ def install():
     from host_cupy import compiler, libraries
 
     libraries.replace_libraries()
-    compiler.replace_compiler()
+    compiler.replace_compiler(real_ptx)
+    if cub:
+        from cupy._core import _accelerator
+
+        _accelerator.set_reduction_accelerators(["cub"])

@@ -88,7 +88,9 @@ def _allocate(size):
         machine.failures += 1
         raise cupy.cuda.memory.OutOfMemoryError(size, in_use, machine.capacity)
     machine.peak = max(machine.peak, in_use)
-    return pool.malloc(size)
+    memory = pool.malloc(size)
+    ctypes.memset(memory.ptr, 0xFF, size)  # NaN, so that reading what was never written shows.
+    return memory
 
 
 def replace_libraries():

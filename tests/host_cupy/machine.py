@@ -1,6 +1,17 @@
 """The pretend machine: its limits, and counts of what was asked of it."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
+
+
+class Work(NamedTuple):
+    """One launch of real PTX. An instruction counts once for a warp, whichever threads run it."""
+
+    kernel: str
+    blocks: int
+    instructions: int
+    float64: int
+    global_accesses: int
 
 
 @dataclass
@@ -21,6 +32,9 @@ class Machine:
     sorts: list = field(default_factory=list)
     #: Launches in which some threads of a block returned while others waited at a barrier.
     divergent: int = 0
+    #: Modules that CuPy has asked to have compiled, and with real PTX the `Work` of each launch.
+    modules: int = 0
+    work: list = field(default_factory=list)
 
     def reset(self):
         import gc
