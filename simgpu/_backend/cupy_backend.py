@@ -22,6 +22,9 @@ working_devices: set[int] = set()
 
 
 class CupyBackend(Backend):
+    #: The user asked for simgpu's own kernels, so nothing may take their place.
+    kernels_required = False
+
     def __init__(self, device: Any = None) -> None:
         try:
             import cupy

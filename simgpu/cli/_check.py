@@ -107,10 +107,10 @@ def run(options: Namespace) -> int:
         if be is not NUMPY and all(verdicts):
             _time(be)
     if be.name == "cupy":
-        from simgpu._engines.cuda import failures
+        from simgpu._engines.cuda.module import failures
 
-        print(
-            *(f"\nThe CUDA kernels {failure}." for failure in failures.values() if failure), end=""
-        )
+        for (name, _), failure in failures.items():
+            if failure:
+                print(f"\nThe CUDA kernels for {name} {failure}.")
     print(f"\n{sum(verdicts)} of {len(verdicts)} agree with NumPy.")
     return int(not all(verdicts))

@@ -17,13 +17,13 @@ from helpers import (
 )
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from kernels import plant
 from scipy.special import ndtri
 
 import simgpu
 from simgpu import _engines, study
 from simgpu._backend import NUMPY, resolve
 from simgpu._backend.random import deviates
-from simgpu._engines import cuda
 from simgpu._engines.array import SortedCloud
 from simgpu._engines.cuda import launch
 from simgpu._method.scales import pair_up
@@ -178,12 +178,8 @@ def test_one_long_row_is_shared_between_many_blocks(machine):
         ("typedef long long", "typo", "failed to compile"),
     ],
 )
-def test_kernels_that_fail_are_not_used(old, new, message, monkeypatch, request):
-    faulty = launch.source().replace(old, new)
-    monkeypatch.setattr(launch, "source", lambda: faulty)
-    monkeypatch.setattr(cuda, "failures", {})
-    launch.forget_kernels()
-    request.addfinalizer(launch.forget_kernels)
+def test_kernels_that_fail_are_not_used(old, new, message, monkeypatch):
+    plant(monkeypatch, old, new)
     p1, p2 = example(300)
     with pytest.warns(simgpu.SimWarning, match=message):
         result = simgpu.sim_fdr(p1, p2, backend="cupy")

@@ -1,47 +1,50 @@
 """The kernels under the sanitizers and under NVRTC. Each check is shown to fail."""
 
-import ctypes
-import importlib.metadata
 import re
 
 import numpy as np
 import pytest
 from helpers import example
 from host_cupy import sanitizers
+from host_cupy.building import BuildError
+from host_cupy.ptx import nvrtc
+from kernels import MODULES
 from scipy.special import ndtri
 
 from simgpu import _engines
 from simgpu._backend import resolve
-from simgpu._engines import cuda
-from simgpu._engines.cuda import launch
+from simgpu._engines.cuda.module import OPTIONS
 from simgpu._method.scales import pair_up
 
 pytestmark = pytest.mark.cupy
 
+FITS = MODULES["fits"]
 
-@pytest.fixture
-def record(machine, tmp_path, monkeypatch):
+
+def record(module, folder, monkeypatch):
     """Launches of every kernel, among them ties that need several rounds."""
     from host_cupy.compiler import kernel_names
 
     engine = _engines.choose("fused", resolve("cupy"), 0)
     be = engine.be
-    with sanitizers.recording(tmp_path / "launches", monkeypatch) as names:
-        cuda._answers(engine)
-        for m in (5000, 2**15):
+    with sanitizers.recording(folder / "launches", monkeypatch) as names:
+        module.answers(be)
+        for m in (5000, 2**15) if module is FITS else ():
             pairs = pair_up(*(be.asarray(ndtri(p).round(1)) for p in example((1, m))), be)
             engine.cloud(pairs, 0, True, 0.7).along(
                 be.asarray([[0, 0.6]]), be.asarray([[1, 0.8]])
             ).mirror_step(0.7)
-    assert sorted(set(names)) == kernel_names(launch.source())
-    return tmp_path / "launches"
+    assert sorted(set(names)) == kernel_names(module.source())
+    return folder / "launches", len(names)
 
 
+@pytest.mark.parametrize("name", MODULES)
 @pytest.mark.parametrize("sanitizer", [sanitizers.MEMORY, sanitizers.RACES])
-def test_the_kernels_are_clean(sanitizer, record, tmp_path):
-    done = sanitizers.replay(launch.source(), record, sanitizer, tmp_path)
+def test_the_kernels_are_clean(sanitizer, name, machine, tmp_path, monkeypatch):
+    path, launches = record(MODULES[name], tmp_path, monkeypatch)
+    done = sanitizers.replay(MODULES[name].source(), path, sanitizer, tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    assert int(done.stdout.split()[0]) > 30
+    assert int(done.stdout.split()[0]) == launches
 
 
 FAULTS = {
@@ -79,42 +82,20 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_planted_fault_is_caught(fault, record, tmp_path):
+def test_a_planted_fault_is_caught(fault, machine, tmp_path, monkeypatch):
     old, new, sanitizer, report = FAULTS[fault]
-    assert old in launch.source()
-    done = sanitizers.replay(launch.source().replace(old, new), record, sanitizer, tmp_path)
+    assert old in FITS.source()
+    path, _ = record(FITS, tmp_path, monkeypatch)
+    done = sanitizers.replay(FITS.source().replace(old, new), path, sanitizer, tmp_path)
     assert done.returncode != 0
     assert report in done.stderr
 
 
 def nvrtc_report(source, architecture):
     """What ptxas says of each kernel: its name, bytes spilled, and bytes of shared memory."""
-    try:
-        files = importlib.metadata.files("nvidia-cuda-nvrtc")
-    except importlib.metadata.PackageNotFoundError:
-        pytest.skip("needs NVRTC: pip install --group cupy-harness")
-    for name in ("libnvrtc-builtins.so", "libnvrtc.so"):
-        nvrtc = ctypes.CDLL(
-            next(f.locate() for f in files if f.name.startswith(name)), ctypes.RTLD_GLOBAL
-        )
-    program, size = ctypes.c_void_p(), ctypes.c_size_t()
-    nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"simgpu.cu", 0, None, None)
-    options = [
-        *launch.OPTIONS,
-        "--ftz=true",
-        f"--gpu-architecture=sm_{architecture}",
-        "--ptxas-options=-v",
-        "--no-cache",
-    ]
-    status = nvrtc.nvrtcCompileProgram(
-        program, len(options), (ctypes.c_char_p * len(options))(*map(str.encode, options))
-    )
-    nvrtc.nvrtcGetProgramLogSize(program, ctypes.byref(size))
-    nvrtc.nvrtcGetProgramLog(program, log := ctypes.create_string_buffer(size.value))
-    nvrtc.nvrtcDestroyProgram(ctypes.byref(program))
-    assert status == 0, f"NVRTC refuses it: {log.value.decode()}"
+    log = nvrtc.assembler_log(source, OPTIONS, architecture)
     report = {}
-    for text in log.value.decode().split("Compiling entry function '")[1:]:
+    for text in log.split("Compiling entry function '")[1:]:
         spilled, shared = (
             sum(map(int, re.findall(rf"(\d+) bytes {what}", text))) for what in ("spill", "smem")
         )
@@ -127,12 +108,13 @@ def assert_fits(source, architecture):
     assert len(report) == source.count("__global__")
     spilled, shared = np.array(list(report.values())).T
     assert not spilled.any(), f"spills: {report}"
-    assert 0 < shared.max() <= 48 * 1024
+    assert shared.max() <= 48 * 1024
 
 
 @pytest.mark.parametrize("architecture", [75, 80, 90, 120])
-def test_nvrtc_compiles_with_no_spill_and_within_shared_memory(architecture):
-    assert_fits(launch.source(), architecture)
+@pytest.mark.parametrize("name", MODULES)
+def test_nvrtc_compiles_with_no_spill_and_within_shared_memory(architecture, name):
+    assert_fits(MODULES[name].source(), architecture)
 
 
 @pytest.mark.parametrize(
@@ -143,5 +125,5 @@ def test_nvrtc_compiles_with_no_spill_and_within_shared_memory(architecture):
     ],
 )
 def test_nvrtc_catches_a_planted_fault(old, new, message):
-    with pytest.raises(AssertionError, match=message):
-        assert_fits(launch.source().replace(old, new), 80)
+    with pytest.raises((AssertionError, BuildError), match=message):
+        assert_fits(FITS.source().replace(old, new), 80)

@@ -13,11 +13,11 @@ MEMORY, RACES = "address,undefined", "thread"
 @contextmanager
 def recording(path, monkeypatch):
     """Write each launch, with its arguments as they were before it. Yields the kernels' names."""
-    from simgpu._engines.cuda import launch
+    from simgpu._engines.cuda.module import Module
 
-    find, names = launch._kernel, []
+    find, names = Module.kernel, []
 
-    def find_and_record(device, name):
+    def find_and_record(module, device, name):
         def run(grid, block, arguments):
             names.append(name)
             stream.write(struct.pack("q", len(name)) + name.encode())
@@ -26,12 +26,12 @@ def recording(path, monkeypatch):
                 is_array = hasattr(x, "get")
                 stream.write(struct.pack("q", x.nbytes if is_array else 0))
                 stream.write((x.get() if is_array else x).tobytes())
-            find(device, name)(grid, block, arguments)
+            find(module, device, name)(grid, block, arguments)
 
         return run
 
     with path.open("wb") as stream, monkeypatch.context() as patch:
-        patch.setattr(launch, "_kernel", find_and_record)
+        patch.setattr(Module, "kernel", find_and_record)
         yield names
 
 

@@ -1,24 +1,15 @@
-"""How the kernels are compiled and launched."""
+"""The module of kernels for fits and studies, and how its work is shared between blocks."""
 
-from functools import cache
-from importlib.resources import files
 from typing import Any
 
-import numpy as np
-
-from simgpu._backend import Array, random
-from simgpu._backend.cupy_backend import CupyBackend
+from simgpu._backend import Array, Backend, random
+from simgpu._engines.cuda.module import THREADS, Module
 from simgpu._method.guarded import mixture
 from simgpu._method.guarded.floor import ADDED
 from simgpu._method.scales import CEILING
 from simgpu._method.sim.null import SPLIT
 from simgpu._method.sim.threshold import MIRROR_TIE
 
-FILES = ("common.cuh", "steps.cu", "sums.cu", "mixtures.cu", "draws.cu", "rows.cu")
-#: A fused multiply-add would move a projection by one bit, and with it a tie.
-OPTIONS = ("--std=c++17", "--fmad=false")
-
-THREADS = 128
 # So many blocks fill a large device several times over. Reasoned, not timed.
 _ENOUGH_BLOCKS = 1024
 # A piece of a row is at least this long, which repays clearing and adding up its histogram.
@@ -42,7 +33,6 @@ def _constants() -> dict[str, Any]:
         "LEAST_X_VARIANCE LEAST_Y_VARIANCE STEEPEST"
     )
     return {
-        "THREADS": THREADS,
         "CEILING": CEILING,
         "MIRROR_TIE": MIRROR_TIE,
         "ADDED": ADDED,
@@ -66,42 +56,19 @@ def _constants() -> dict[str, Any]:
     }
 
 
-def source() -> str:
-    """Every kernel, after the constants that they share with the array engine."""
-    lines = []
-    for name, value in _constants().items():
-        spelt = "{" + ", ".join(map(str, value)) + "}" if isinstance(value, tuple) else value
-        lines.append(f"#define {name} {spelt}")
-    folder = files("simgpu._engines.cuda")
-    return "\n".join([*lines, *(folder.joinpath(name).read_text("utf-8") for name in FILES)])
+def _answers(be: Backend) -> list[Array]:
+    from simgpu._engines.cuda.trial import answers  # It needs the engine, which needs this file.
+
+    return answers(be)
 
 
-@cache
-def _module(device: int) -> Any:
-    return CupyBackend.raw_module(source(), OPTIONS)
-
-
-@cache
-def _kernel(device: int, name: str) -> Any:
-    return _module(device).get_function(name)
-
-
-def forget_kernels() -> None:
-    _module.cache_clear()
-    _kernel.cache_clear()
-
-
-def launch(be: CupyBackend, name: str, blocks: int, *arguments: Array | int | float) -> None:
-    """Python's numbers go as 64 bits. An array that the kernel writes must be contiguous."""
-    converted = [
-        np.int64(x)
-        if isinstance(x, int)
-        else np.float64(x)
-        if isinstance(x, float)
-        else be.contiguous(x)
-        for x in arguments
-    ]
-    _kernel(be.device.id, name)((blocks,), (THREADS,), tuple(converted))
+MODULE = Module(
+    name="fits",
+    sources=("steps.cu", "sums.cu", "mixtures.cu", "draws.cu", "rows.cu"),
+    constants=_constants(),
+    answers=_answers,
+)
+launch = MODULE.launch
 
 
 def pieces_for(jobs: int, size: int) -> int:
