@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from simgpu._api.text_values import refuse
 from simgpu._backend import NUMPY, HostArray
 from simgpu._method.scales import Scale, to_p, to_z
 from simgpu._method.step_up import LinearStepUp
@@ -88,7 +89,7 @@ def _evidence(
 ) -> tuple[Evidence, Numbers]:
     column = source.column(name)
     text = numbers.without_bounds(column, scale) if request.bounds else column
-    read = numbers.read_numbers(source.table, text, request.decimal, grouped=False)
+    read = numbers.read_statistics(text, source.table.place)
     values = read.values
     if np.isnan(values).all():
         raise ValueError(f"Column {name!r} holds no number.")
@@ -96,7 +97,7 @@ def _evidence(
     if scale != "z" and (bad := (values < 0) | (values > highest)).any():
         allowed = "is outside [0, 1]" if scale == "p" else "is negative"
         mend = f"For z or -log10 p pass {flag}; for a prior that is not a p-value, --covariate."
-        numbers.refuse(source.table, column, int(bad.argmax()), f"{allowed}. {mend}")
+        refuse(column, source.table.place, pl.Series(bad), f"{allowed}. {mend}")
     _doubt_scale(column.name, values, scale, flag, doubts)
     evidence = Evidence(np.minimum(values, 1.0) if scale == "p" else values, scale)
     if scale == "p" and read.tiny:  # Only z can keep the size of a p-value such as 1e-400.
@@ -110,14 +111,14 @@ def _covariate(
     source: _Source, name: str, mark: str | None, bounds: bool, notes: list[str]
 ) -> HostArray:
     column = source.column(name)
-    if numbers.holds_labels(column):
+    text = numbers.without_bounds(column, None) if bounds else column
+    values = numbers.read_covariate(text, source.table.place, mark)
+    if values is None:
         labels = numbers.as_labels(column)
         notes.append(
             f"{column.name} was read as labels, of {labels.drop_nulls().n_unique():,} kinds."
         )
         return source.aligned(labels.to_numpy())
-    column = numbers.without_bounds(column, None) if bounds else column
-    values = numbers.read_numbers(source.table, column, mark, grouped=True).values
     if np.isnan(values).all():
         raise ValueError(f"Column {name!r} holds no number.")
     return source.aligned(values)

@@ -1,18 +1,20 @@
-"""The numbers in a column of text, or the row and the reason why one cannot be read."""
+"""A table's columns as numbers or labels, or the row and the reason why one cannot be read."""
 
 import math
-import re
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from simgpu._api.text_values import (
+    BOUND,
+    Place,
+    as_floats,
+    covariate_in_text,
+    tidied,
+    under_both_marks,
+)
 from simgpu._backend import HostArray
-from simgpu._tables.table import MISSING, Table
-
-_BOUND = r"^[<>≤≥]=? *"
-# Text of so few kinds is labels even if most of them are numbers, as chromosomes are.
-_FEW_LABELS = 50
 
 
 class Numbers(NamedTuple):
@@ -21,64 +23,6 @@ class Numbers(NamedTuple):
     mark: str | None
     #: −log10 of the values that are too small for a float, by row.
     tiny: dict[int, float]
-
-
-def _grammar(mark: str) -> str:
-    point, group = re.escape(mark), "[, '’]" if mark == "." else "[. '’]"
-    whole = rf"(\d+|[1-9]\d{{0,2}}({group}\d{{3}})+)"
-    return rf"^[-+]?(({whole}({point}\d*)?|{point}\d+)(e[-+]?\d+)?|inf|infinity)$"
-
-
-def _read_as(text: pl.Series, mark: str) -> pl.Series:
-    """Null where a cell is not a number under that decimal mark."""
-    bare = text.str.replace_all("[, '’]" if mark == "." else "[. '’]", "").str.replace(
-        ",", ".", literal=True
-    )
-    return bare.cast(pl.Float64, strict=False).set(
-        ~text.str.contains(_grammar(mark)).fill_null(False), None
-    )
-
-
-def refuse(table: Table, column: pl.Series, row: int, reason: str) -> NoReturn:
-    raise ValueError(
-        f"Column {column.name!r}, {table.place(row)}: {str(column[row])[:60]!r} {reason}"
-    )
-
-
-def _tidied(column: pl.Series) -> pl.Series:
-    text = column.str.strip_chars().str.strip_chars('"').str.to_lowercase()
-    text = text.str.replace_many(["−", "\xa0", "\u202f"], ["-", " ", " "])
-    return text.set(text.is_in(MISSING).fill_null(False), None)
-
-
-def _interpret(table: Table, column: pl.Series, mark: str | None, grouped: bool) -> pl.Series:
-    text = _tidied(column)
-    point, comma = _read_as(text, "."), _read_as(text, ",")
-    if (bad := text.is_not_null() & point.is_null() & comma.is_null()).any():
-        row = bad.arg_true()[0]
-        if re.match(_BOUND, text[row]):
-            refuse(
-                table,
-                column,
-                row,
-                "is a bound, not a number. Export the exact value, or pass --bounds "
-                "to use the bound.",
-            )
-        refuse(table, column, row, "is not a number. Correct it, or write NA if it is missing.")
-    if not grouped:  # A p-value has no thousands, so either mark is the decimal one.
-        return comma.zip_with(text.str.contains(",", literal=True).fill_null(False), point)
-    fitting = {m: x for m, x in ((".", point), (",", comma)) if x.null_count() == text.null_count()}
-    if len(fitting) == 1 or point.equals(comma):
-        return next(iter(fitting.values()))
-    if mark in fitting:
-        return fitting[mark]
-    if fitting:
-        reason = (
-            "could have a decimal mark or a thousands separator. Pass --decimal . or --decimal ,"
-        )
-        refuse(table, column, point.ne_missing(comma).arg_true()[0], reason)
-    row = (text.is_not_null() & (comma if mark == "," else point).is_null()).arg_true()[0]
-    refuse(table, column, row, "has another decimal mark than the rest. Use one throughout.")
 
 
 def without_bounds(column: pl.Series, scale: str | None) -> pl.Series:
@@ -90,7 +34,7 @@ def without_bounds(column: pl.Series, scale: str | None) -> pl.Series:
         scale or "", ("^$", "")
     )
     is_open = text.str.contains(pattern).fill_null(False)
-    return text.str.replace(_BOUND, "").set(is_open, no_evidence)
+    return text.str.replace(BOUND, "").set(is_open, no_evidence)
 
 
 def as_labels(column: pl.Series) -> pl.Series:
@@ -102,44 +46,34 @@ def as_labels(column: pl.Series) -> pl.Series:
     return text.set(text.is_in(["", "NA", "NaN", "nan", "N/A", "#N/A", "."]).fill_null(False), None)
 
 
-def holds_labels(column: pl.Series) -> bool:
-    """Whether a covariate is labels. A few stray words among many numbers are a fault instead."""
-    if (
-        column.dtype.is_numeric()
-        or column.dtype.is_nested()
-        or column.dtype in (pl.Boolean, pl.Null)
-    ):
-        return False
-    column = column.cast(pl.String)
-    unread = _tidied(column.filter(column.cast(pl.Float64, strict=False).is_null())).drop_nulls()
-    is_word = _read_as(unread, ".").is_null() & _read_as(unread, ",").is_null()
-    n_words = (is_word & ~unread.str.contains(_BOUND + r"[-+.\d]")).sum()
-    if not n_words:
-        return False
-    n_filled = _tidied(column).count()
-    return n_words >= n_filled / 2 or column.n_unique() <= min(_FEW_LABELS, n_filled / 2)
-
-
-def read_numbers(table: Table, column: pl.Series, mark: str | None, *, grouped: bool) -> Numbers:
-    """``mark`` is the file's decimal mark, if known. ``grouped`` allows thousands separators."""
-    if column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null):
-        return Numbers(column.cast(pl.Float64).to_numpy(), None, {})
+def _is_typed_as_numbers(column: pl.Series) -> bool:
     if column.dtype.is_nested():
         raise ValueError(f"Column {column.name!r} holds {column.dtype}, not numbers.")
+    return column.dtype.is_numeric() or column.dtype in (pl.Boolean, pl.Null)
+
+
+def read_covariate(column: pl.Series, place: Place, mark: str | None) -> HostArray | None:
+    """Floats, or None for labels. ``mark`` is the file's decimal mark, if known."""
+    if _is_typed_as_numbers(column) or column.dtype.is_temporal():
+        return column.cast(pl.Float64).to_numpy()
+    return covariate_in_text(column.cast(pl.String), place, mark)
+
+
+def read_statistics(column: pl.Series, place: Place) -> Numbers:
+    """P-values and z have no thousands, so either mark is the decimal one."""
+    if _is_typed_as_numbers(column):
+        return Numbers(column.cast(pl.Float64).to_numpy(), None, {})
     column = column.cast(pl.String)
-    cast = column.to_frame("x").lazy().cast(pl.Float64, strict=False)
-    values = cast.collect(engine="streaming").to_series()  # Unlike Series.cast, on every core.
-    unread = _tidied(column.filter(values.is_null()))
-    shown = None
-    if unread.null_count() < len(unread) or (grouped and mark == ","):
-        values = _interpret(table, column, mark, grouped)
-    for candidate in ".,":
-        if column.head(10_000).str.contains(candidate, literal=True).any():
-            shown = candidate
+    if (values := as_floats(column)) is None:
+        text = tidied(column)
+        read = under_both_marks(column, text, place)
+        values = read[","].zip_with(text.str.contains(",").fill_null(False), read["."])
+    head = column.head(10_000)
+    shown = next((mark for mark in ",." if head.str.contains(mark, literal=True).any()), None)
     numbers, tiny = values.to_numpy(), {}
     rows = np.flatnonzero(np.abs(numbers) < 1e-307)
-    for row, text in zip(rows.tolist(), _tidied(column.gather(rows)), strict=True):
-        digits, _, exponent = text.replace(",", ".").partition("e")
+    for row, cell in zip(rows.tolist(), tidied(column.gather(rows)), strict=True):
+        digits, _, exponent = cell.replace(",", ".").partition("e")
         if exponent and float(digits) > 0:
             tiny[row] = -math.log10(float(digits)) - float(exponent)
     return Numbers(numbers, shown, tiny)

@@ -7,10 +7,8 @@ from typing import Any
 
 import polars as pl
 
+from simgpu._api.text_values import MISSING
 from simgpu._tables.regular import RegularText
-
-#: Spellings of a missing value, in lower case.
-MISSING = ("", "na", "n/a", "#n/a", "<na>", "nan", "-nan", "null", "none", ".", "-")
 
 
 @dataclass
