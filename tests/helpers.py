@@ -3,6 +3,7 @@
 import math
 import subprocess
 import sys
+import time
 
 import numpy as np
 from hypothesis import strategies as st
@@ -35,6 +36,18 @@ def python(*arguments, **options):
     return subprocess.run(
         command, capture_output=True, text=True, timeout=240, check=False, **options
     )
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.005)
+
+
+def files_in(folder):
+    paths = (path for path in folder.rglob("*") if path.is_file() and path.name != ".lock")
+    return {path: path.read_bytes() for path in paths}
 
 
 def example(shape, pi0=0.75, mu=(2.0, 2.5), rho=0.2, seed=0):

@@ -11,7 +11,7 @@ from simgpu._util.errors import SimWarning, require
 from simgpu._util.files import atomic, refuse_overwrite
 from simgpu.study import _design, _manifest
 
-_SHOWN = ["procedure", "alpha", "fdr", "fdr_se", "power", "power_se", "discoveries"]
+_SHOWN = ["procedure", "alpha", "fdr", "fdr_se", "power", "power_se", "discoveries", "fdp_q95"]
 
 
 def _client(address: str | None) -> Any:
@@ -22,7 +22,7 @@ def _client(address: str | None) -> Any:
 
 def run(options: Namespace) -> int:
     arguments = _design.load(options.design)
-    for flag in ("backend", "replications"):
+    for flag in ("backend", "replications", "precision", "baseline"):
         if getattr(options, flag) is not None:
             arguments[flag] = getattr(options, flag)
     folder = Path(options.output)
@@ -47,7 +47,9 @@ def run(options: Namespace) -> int:
         with atomic(path) as temporary:
             table.to_csv(temporary, index=False)
     for name, rows in tables[0].groupby("scenario", sort=False):
-        print(f"{name}\n{rows[_SHOWN].round(4).to_string(index=False)}\n")
+        shown = rows[[*_SHOWN, *rows.filter(regex="^(fdr|power)_diff")]].round(4)
+        print(f"{name}, {rows['replications'].iloc[0]:,} replications")
+        print(shown.to_string(index=False), end="\n\n")
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"! {message}")
     print(f"Wrote {', '.join(map(str, paths))}")

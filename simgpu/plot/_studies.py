@@ -25,7 +25,7 @@ def study(
     table : pandas.DataFrame
         The study's table.
     y : str
-        A column that has a standard error, such as "fdr" or "power".
+        A column that has a standard error, such as "fdr", "power" or "power_diff".
     x : str
         Any column, such as "alpha" or a scenario's field.
     ax : matplotlib.axes.Axes, optional
@@ -58,7 +58,9 @@ def study(
         ax.errorbar(
             rows[x], rows[y], 2 * rows[f"{y}_se"], fmt=style, markersize=4, capsize=2, label=label
         )
-    if y.startswith("fdr"):
+    if y.endswith("_diff"):
+        ax.axhline(0, linestyle=":", color=MUTED)
+    elif y.startswith(("fdr", "fdp")):
         levels = sorted(set(table["alpha"]))
         if x == "alpha" and len(levels) > 1:
             ax.plot(levels, levels, ":", color=MUTED, label="α")

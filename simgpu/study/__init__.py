@@ -4,7 +4,7 @@ from simgpu.study._draws import Draws
 from simgpu.study._maps import Balls
 from simgpu.study._procedures import Sim
 from simgpu.study._protocol import Sample, Scenario
-from simgpu.study._runner import replicate, run
+from simgpu.study._runner import load, replicate, run
 from simgpu.study._scenarios import Example1, Example2, Example3, Example4, RankedTable
 
 __all__ = [
@@ -18,6 +18,7 @@ __all__ = [
     "Sample",
     "Scenario",
     "Sim",
+    "load",
     "replicate",
     "run",
 ]

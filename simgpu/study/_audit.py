@@ -1,26 +1,29 @@
 """Checks made before a study does any work: of a user's code, and of what the folder holds."""
 
-from collections.abc import Callable, Iterator, Sequence
+import dataclasses
+import sys
+from collections.abc import Sequence
 
 import numpy as np
 
 from simgpu._backend import HostArray
 from simgpu._util.errors import warn
-from simgpu.study._blocks import Job, block_size, is_built_in
+from simgpu._util.progress import progress_bar
+from simgpu.study._blocks import Job, block_size, is_built_in, run_block
 from simgpu.study._checkpoints import Checkpoints
-from simgpu.study._fingerprint import fingerprint
+from simgpu.study._fingerprint import Fingerprint
 from simgpu.study._names import name_of
 from simgpu.study._procedures import REVISIONS, method_of
-
-#: Computes the replications from one number up to another, here or on a cluster.
-Compute = Callable[[Job, int, int], HostArray]
+from simgpu.study._workers import Workers
 
 # So many replications are computed again for a check that is made on every run.
 _SPOT_CHECK = 3
 
 
 def code_of(job: Job) -> str:
-    return fingerprint((job.scenario, job.procedures))
+    """A hash of the job's code; then, if that leaves nothing out, a hyphen and a seal."""
+    code = Fingerprint((job.scenario, job.procedures))
+    return f"{code}-{Fingerprint((code.order, REVISIONS))}" if code.is_whole else str(code)
 
 
 def _differ(a: HostArray, b: HostArray) -> HostArray:
@@ -29,13 +32,14 @@ def _differ(a: HostArray, b: HostArray) -> HostArray:
     return np.asarray(~same.all(axis=(0, 2, 3)))
 
 
-def check_rows_are_independent(job: Job, compute: Compute) -> None:
+def check_rows_are_independent(job: Job, workers: Workers) -> None:
     """A replication's result must not depend on which others share its batch."""
-    together = compute(job, 0, _SPOT_CHECK)
-    apart = np.concatenate([compute(job, 0, 1), compute(job, 1, _SPOT_CHECK)])
+    rows = range(_SPOT_CHECK)
+    together = workers.call(run_block, job, rows)
+    apart = np.concatenate([workers.call(run_block, job, part) for part in (rows[:1], rows[1:])])
     mixed = _differ(together, apart)
     # Code with randomness of its own differs anyway, and then this check cannot tell.
-    if not mixed.any() or _differ(together, compute(job, 0, _SPOT_CHECK)).any():
+    if not mixed.any() or _differ(together, workers.call(run_block, job, rows)).any():
         return
     procedure = job.procedures[int(mixed.argmax())]
     suspects = [f"the procedure {name_of(procedure)}"] if callable(procedure) else []
@@ -48,73 +52,84 @@ def check_rows_are_independent(job: Job, compute: Compute) -> None:
     )
 
 
-def _saved(store: Checkpoints, number: int, job: Job) -> Iterator[tuple[int, HostArray]]:
-    """Each saved block with its first replication's number."""
-    for block in store.saved_blocks(number):
-        if (values := store.load(number, block)) is not None:
-            yield block * block_size(job.scenario), values
+def _gives_saved_results(
+    store: Checkpoints, number: int, job: Job, workers: Workers, progress: bool | None
+) -> bool:
+    """Code is held to every saved result, unless its fingerprint shows it to be unchanged."""
+    stored_code, code = store.codes(name_of(job.scenario))
+    is_unchanged = code == stored_code and "-" in code
+    limit = _SPOT_CHECK if is_unchanged else sys.maxsize
+    blocks = store.blocks(number, block_size(job.scenario), limit)
+    is_own_data = not is_built_in(job.scenario)
+    suspects = [i for i, item in enumerate(job.procedures) if is_own_data or callable(item)]
+    job = dataclasses.replace(job, procedures=tuple(job.procedures[i] for i in suspects))
+    begun = ((block, workers.begin(run_block, job, block.replications)) for block in blocks)
+    with progress_bar(len(store.saved_blocks(number)), "blocks checked", progress) as bar:
+        for block, again in workers.kept_busy(begun):
+            if _differ(again(), block.values[:, suspects]).any():
+                return False
+            bar.update()
+    return True
 
 
 def _count_saved(store: Checkpoints, number: int, job: Job) -> int:
     """The replications saved without a gap. Reading them all also finds any damage."""
     count = 0
-    for start, values in _saved(store, number, job):
+    for _, start, values in store.blocks(number, block_size(job.scenario)):
         count += len(values) if start == count else 0
     return count
 
 
-def _gives_saved_results(store: Checkpoints, number: int, job: Job, compute: Compute) -> bool:
-    """Changed code is held to every saved result; with no record of the code, to a whole block."""
-    assert store.stored is not None
-    stored_code = store.stored.code.get(name_of(job.scenario))
-    is_unchanged = stored_code == code_of(job)
-    for start, values in _saved(store, number, job):
-        checked = values[:_SPOT_CHECK] if is_unchanged else values
-        if _differ(compute(job, start, start + len(checked)), checked).any():
-            return False
-        if is_unchanged or stored_code is None:
-            break
-    return True
+def _why_closed(
+    store: Checkpoints, jobs: Sequence[Job], workers: Workers, progress: bool | None
+) -> str | None:
+    """What sets the saved numbers apart from today's, unless that is an edit, which is refused."""
+    used = {method_of(procedure) for procedure in jobs[0].procedures}
+    if outdated := " and ".join(repr(name) for name in store.corrected if name in used):
+        return f"{store.folder} was computed before the method {outdated} was corrected"
+    for number, job in enumerate(jobs):
+        if job.built_in or _gives_saved_results(store, number, job, workers, progress):
+            continue
+        name = name_of(job.scenario)
+        problem = f"{name} no longer gives its saved results: your code has changed"
+        before, now = (code.partition("-")[0] for code in store.codes(name))
+        if store.corrected and before in ("", now):
+            return f"{problem}, or calls a method that has since been corrected"
+        raise ValueError(
+            f"{problem}, or has randomness of its own. Nothing was changed. Use a new folder; "
+            "simgpu.study.load gives this one's table."
+        )
+    return None
 
 
-def check_folder(
-    store: Checkpoints, jobs: Sequence[Job], replications: int, compute: Compute
+def may_compute(
+    store: Checkpoints,
+    jobs: Sequence[Job],
+    replications: int,
+    workers: Workers,
+    progress: bool | None,
 ) -> bool:
-    """Whether there is work left. Refuses to mix saved numbers with those of other code."""
+    """Whether there is work left that can join the saved numbers. If not, those are the answer."""
     if store.stored is None:
         return True
-    n_saved = min(_count_saved(store, number, job) for number, job in enumerate(jobs))
-    is_complete = n_saved >= replications
-    corrected = [
-        name for name, now in REVISIONS.items() if store.stored.revisions.get(name, 1) != now
-    ]
-    used = {method_of(procedure) for procedure in jobs[0].procedures}
-    if outdated := " and ".join(repr(name) for name in corrected if name in used):
-        origin = f"{store.folder} was computed before the method {outdated} was corrected"
-        if not is_complete:
-            ask = f"ask for its saved scenarios and at most {n_saved:,} replications"
-            ask = ask if n_saved else "ask only for what it holds"
-            raise ValueError(
-                f"{origin}, and old and new numbers must not be mixed. Nothing was changed. Use a "
-                f"new folder; or, for the saved table, {ask}."
-            )
-        warn([f"{origin}. This is its saved table; for today's method, use a new folder."], depth=2)
-        return False
-    for number, job in enumerate(jobs):
-        if job.built_in or _gives_saved_results(store, number, job, compute):
-            continue
-        problem = f"{name_of(job.scenario)} no longer gives its saved results"
-        if corrected and is_complete and name_of(job.scenario) not in store.stored.code:
-            cause = "your code has changed, or calls a method that has since been corrected"
-            warn(
-                [f"{problem}: {cause}. This is the saved table; use a new folder to redo it."],
-                depth=2,
-            )
-            return False
+    counts = [_count_saved(store, number, job) for number, job in enumerate(jobs)]
+    has_work = min(counts) < replications
+    reason = _why_closed(store, jobs, workers, progress)
+    if reason is None and has_work and store.left_out and not all(job.built_in for job in jobs):
+        reason = f"Your code can be checked only with all the scenarios of {store.folder} listed"
+    if reason is None:
+        if store.stored.code and not has_work:
+            store.claim()  # A harmless edit need not be checked in full again.
+        return has_work
+    # Only a study that ran to its end leaves a block part full.
+    is_finished = len(set(counts)) == 1 and counts[0] % block_size(jobs[-1].scenario) > 0
+    if store.added or (has_work and is_finished and not store.left_out):
         raise ValueError(
-            f"{problem}: your scenario or procedure has changed, or has randomness of its own. "
-            "Nothing was changed. Use a new folder."
+            f"{reason}, and old and new numbers must not be mixed. Nothing was changed. Use a new "
+            f"folder; or ask for its saved scenarios and at most {max(counts):,} replications."
         )
-    if store.stored.code and is_complete:
-        store.claim()  # A harmless edit need not be checked in full again.
-    return not is_complete
+    if not any(store.saved_blocks(number) for number in range(len(jobs))):
+        raise ValueError(f"{reason}, and it holds none of these scenarios. Use a new folder.")
+    short = ", which has fewer replications than were asked for" * has_work
+    warn([f"{reason}. This is its saved table{short}; to redo it, use a new folder."], depth=2)
+    return False

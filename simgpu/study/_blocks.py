@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from simgpu._method.covariate.rule import working_bytes
 from simgpu._method.scales import SCALES
 from simgpu._util import checks
 from simgpu._util.errors import silenced
-from simgpu._util.threads import in_threads, one_thread, thread_count
+from simgpu._util.threads import in_threads, thread_count
 from simgpu.study import _maps, _scenarios
 from simgpu.study._draws import Draws
 from simgpu.study._names import name_of
@@ -33,6 +34,17 @@ def is_built_in(scenario: Scenario) -> bool:
 def block_size(scenario: Scenario) -> int:
     """Replications in a block. Part of the checkpoint format."""
     return max(1, min(1000, 2_500_000 // scenario.m))
+
+
+class Block(NamedTuple):
+    scenario: int
+    start: int
+    #: (replications, procedures, levels, measures).
+    values: HostArray
+
+    @property
+    def replications(self) -> range:
+        return range(self.start, self.start + len(self.values))
 
 
 @dataclass(frozen=True)
@@ -57,15 +69,13 @@ class Job:
         sims = filter(None, map(as_sim, self.procedures))
         return len(self.alphas) * sum(len(options.angles(sim.thetas)) for sim in sims)
 
-    @property
-    def row_bytes(self) -> int:
-        return self._fitting_bytes + 48 * self.scenario.m
-
-    @property
-    def _fitting_bytes(self) -> int:
+    def row_bytes(self, engine: _engines.ArrayEngine | None = None) -> int:
+        """One replication's working memory. An engine's own figure holds for SIM alone."""
+        if engine is None or not all(map(as_sim, self.procedures)):
+            engine = _engines.ArrayEngine(NUMPY)
         m = self.scenario.m
-        by_sim = _engines.ArrayEngine(NUMPY).row_bytes(m, self.directions)
-        return max(by_sim, working_bytes(m, 1) if "covariate" in self.procedures else 0)
+        by_covariate = working_bytes(m, 1) if "covariate" in self.procedures else 0
+        return max(engine.row_bytes(m, self.directions), by_covariate) + 48 * m
 
 
 def generate(
@@ -111,40 +121,36 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
     def work(rows: slice, allowed: int) -> Array:
         sample = generate(job.scenario, job.seed, replications[rows], engine)
         # One voxel or value has no neighbour, and so a prior of NaN.
-        batch = Batch(
-            sample,
-            engine,
-            allowed,
-            is_built_in(job.scenario) and job.scenario.m > 1,
-            max(job.alphas),
-        )
+        is_complete = is_built_in(job.scenario) and job.scenario.m > 1
+        batch = Batch(sample, engine, allowed, is_complete, max(job.alphas))
         scores: list[list[Array]] = [[] for _ in job.procedures]
         for i, outcome in batch.outcomes(job.procedures, job.alphas):
             scores[i].append(_score(outcome, sample, be))
         return xp.stack([xp.stack(levels, axis=1) for levels in scores], axis=1)
 
     with be.scope():
-        allowed = budget(
-            be, job.max_memory, job.row_bytes, threads=threads, streaming=job.engine == "fused"
-        )
-        return be.to_host(join(be, in_chunks(be, work, len(replications), job.row_bytes, allowed)))
+        each, streaming = job.row_bytes(engine), job.engine == "fused"
+        allowed = budget(be, job.max_memory, each, threads=threads, streaming=streaming)
+        return be.to_host(join(be, in_chunks(be, work, len(replications), each, allowed)))
 
 
-def run_block(job: Job, start: int, stop: int) -> HostArray:
+def rows_that_fit(job: Job) -> int:
+    """How many replications the backend can work on at once."""
+    be = resolve(job.backend)
+    each = job.row_bytes(_engines.choose(job.engine, be, 0))
+    with be.scope():
+        return budget(be, job.max_memory, each) // each
+
+
+def run_block(job: Job, replications: range) -> HostArray:
     """(replications, procedures, levels, measures)."""
     if not job.built_in:  # A user's code may not be safe in threads, and may warn on every batch.
         with silenced():
-            return _run_rows(job, range(start, stop), 1)
+            return _run_rows(job, replications, 1)
     threads = thread_count() if job.backend == NUMPY.name else 1
     if job.max_memory is not None:
-        threads = max(1, min(threads, job.max_memory // job.row_bytes))
+        threads = max(1, min(threads, job.max_memory // job.row_bytes()))
     parts = in_threads(
-        lambda a, b: _run_rows(job, range(start + a, start + b), threads), stop - start, threads
+        lambda a, b: _run_rows(job, replications[a:b], threads), len(replications), threads
     )
     return np.concatenate(parts)
-
-
-def run_block_on_worker(job: Job, start: int, stop: int) -> HostArray:
-    """A cluster already runs a block on each of its threads."""
-    with one_thread():
-        return run_block(job, start, stop)

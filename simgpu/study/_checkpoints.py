@@ -2,10 +2,12 @@
 
 import json
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +16,11 @@ from filelock import FileLock, Timeout
 from simgpu._backend import HostArray
 from simgpu._util.files import PathLike, atomic
 from simgpu.study import _manifest
+from simgpu.study._blocks import Block
 from simgpu.study._manifest import Manifest
+
+# What reading a damaged file can raise, beside a bad checksum.
+_DAMAGE = (ValueError, KeyError, EOFError, OSError, RuntimeError, TypeError, zipfile.BadZipFile)
 
 
 class Checkpoints:
@@ -22,10 +28,10 @@ class Checkpoints:
 
     def __init__(self, folder: Path, ours: Manifest) -> None:
         self.folder = folder
-        self._saved: dict[int, list[int]] = {}
-        for path in sorted(folder.glob("blocks/*.npz")):
+        self._saved: dict[int, set[int]] = {}
+        for path in folder.glob("blocks/*.npz"):
             if match := re.fullmatch(r"(\d+)-(\d+)", path.stem):
-                self._saved.setdefault(int(match[1]), []).append(int(match[2]))
+                self._saved.setdefault(int(match[1]), set()).add(int(match[2]))
         manifest = folder / _manifest.FILE
         if self._saved and not manifest.exists():
             raise ValueError(
@@ -35,8 +41,22 @@ class Checkpoints:
         #: What the folder held. A study with no block yet has no claim on it.
         self.stored = _manifest.read(manifest) if manifest.exists() else None
         self.stored = self.stored if self._saved else None
-        self._manifest, self._positions = _manifest.merged(self.stored or ours, ours, folder)
+        before = self.stored or ours
+        self._manifest, self._positions = _manifest.merged(before, ours, folder)
         self._is_written = self._manifest == self.stored
+        self._stored_code = before.code
+        #: The methods corrected since, and how many scenarios the study in hand adds or leaves out.
+        self.corrected = [
+            k for k, now in ours.revisions.items() if before.revisions.get(k, 1) != now
+        ]
+        self.added = len(self._manifest.design["scenarios"]) - len(before.design["scenarios"])
+        self.left_out = len(self._manifest.design["scenarios"]) - len(self._positions)
+        self._writer = ThreadPoolExecutor(1, thread_name_prefix="simgpu-checkpoints")
+        self._writing: Future[None] | None = None
+
+    def codes(self, scenario: str) -> tuple[str, str]:
+        """The fingerprint that was stored for a scenario, if any, and today's."""
+        return self._stored_code.get(scenario, ""), self._manifest.code[scenario]
 
     def claim(self) -> None:
         """Bring the folder's manifest up to date, before anything depends on it."""
@@ -44,9 +64,9 @@ class Checkpoints:
             self._manifest.write(self.folder)
             self._is_written = True
 
-    def saved_blocks(self, scenario: int) -> list[int]:
+    def saved_blocks(self, scenario: int) -> set[int]:
         """The blocks that the folder held when it was opened."""
-        return self._saved.get(self._positions[scenario], [])
+        return self._saved.get(self._positions[scenario], set())
 
     def _path(self, scenario: int, block: int) -> Path:
         return self.folder / "blocks" / f"{self._positions[scenario]:04}-{block:06}.npz"
@@ -59,34 +79,47 @@ class Checkpoints:
 
     def load(self, scenario: int, block: int) -> HostArray | None:
         """The block's first replications, as many as were saved."""
-        path = self._path(scenario, block)
-        if not path.exists():
+        if block not in self.saved_blocks(scenario):
             return None
-        try:
-            with path.open("rb") as stream, np.load(stream, allow_pickle=False) as saved:
-                values: HostArray = saved["values"]
-                if saved["checksum"] == self._checksum(scenario, path.name, values):
-                    return values
-        except (
-            ValueError,
-            KeyError,
-            EOFError,
-            OSError,
-            RuntimeError,
-            TypeError,
-            zipfile.BadZipFile,
+        path = self._path(scenario, block)
+        with (
+            suppress(*_DAMAGE),
+            path.open("rb") as stream,
+            np.load(stream, allow_pickle=False) as saved,
         ):
-            pass
+            values: HostArray = saved["values"]
+            if saved["checksum"] == self._checksum(scenario, path.name, values):
+                return values
         raise ValueError(
             f"The checkpoint {path} is damaged, or belongs to another study. Nothing was changed. "
             "Delete that file and run again to recompute it."
         )
 
-    def save(self, scenario: int, block: int, values: HostArray) -> None:
-        path = self._path(scenario, block)
+    def blocks(self, scenario: int, size: int = 0, limit: int = sys.maxsize) -> Iterator[Block]:
+        """What is saved below the limit. Only the last block can be short of the size."""
+        for block in sorted(self.saved_blocks(scenario)):
+            if block * size < limit and (values := self.load(scenario, block)) is not None:
+                size = size or len(values)
+                yield Block(scenario, block * size, values[: limit - block * size])
+
+    def _write(self, scenario: int, blocks: dict[int, HostArray]) -> None:
         self.claim()
-        with atomic(path) as temporary:
-            np.savez(temporary, values=values, checksum=self._checksum(scenario, path.name, values))
+        for block, values in blocks.items():
+            path = self._path(scenario, block)
+            with atomic(path) as temporary:
+                checksum = self._checksum(scenario, path.name, values)
+                np.savez(temporary, values=values, checksum=checksum)
+
+    def save(self, scenario: int, blocks: dict[int, HostArray]) -> None:
+        """Write a batch in another thread, while the next is computed, and never fall behind."""
+        if self._writing:
+            self._writing.result()
+        self._writing = self._writer.submit(self._write, scenario, blocks)
+
+    def close(self) -> None:
+        self._writer.shutdown()
+        if self._writing:
+            self._writing.result()
 
 
 @contextmanager
@@ -107,6 +140,7 @@ def opened(output: PathLike, ours: Manifest) -> Iterator[Checkpoints]:
         for pattern in ("blocks/.partial-*", f".partial-*-{_manifest.FILE}"):
             for leftover in folder.glob(pattern):
                 leftover.unlink()
-        yield store
+        with closing(store):
+            yield store
     finally:
         lock.release()

@@ -28,7 +28,8 @@ _TYPES: dict[str, Any] = {
     "ranked_table": RankedTable,
     "balls": Balls,
 }
-_KEYS = ("version", "scenarios", "procedures", "replications", "alphas", "seed", "backend")
+_OPTIONS = ("replications", "precision", "baseline", "alphas", "seed", "backend")
+_KEYS = ("version", "scenarios", "procedures", *_OPTIONS)
 
 
 def _only(table: Any, known: Collection[str], where: str) -> dict[str, Any]:

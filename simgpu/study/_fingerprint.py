@@ -1,12 +1,14 @@
 """A hash of a user's code and of the values that it uses, which is the same in every process.
 
-It is a cheap way to tell that nothing has changed. When it differs, the saved results are computed
-again and compared, so a harmless edit or a new Python costs time and is never refused.
+It can only spare work. Where it differs, or leaves anything out, the saved results are computed
+again and compared. Without code it names scenarios and seeds their streams, so it must not change.
 """
 
+import dis
 import functools
 import hashlib
 import inspect
+import re
 import site
 import sys
 import sysconfig
@@ -24,6 +26,12 @@ _LIBRARY_FOLDERS = (
 )
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, range, np.generic, Path)
 _DEEPEST = 40
+
+# The hash covers all of an item of these types. What is in these packages counts by its name.
+_OPEN_TYPES = (list, tuple, dict, set, frozenset, np.ndarray, functools.partial, types.MethodType)
+_TRUSTED = {"builtins", "math", "functools", "dataclasses", "_thread", "numpy", "scipy", "simgpu"}
+# Their ways to reach a value that the code does not name.
+_INDIRECT = re.compile(r"open|input|eval|exec|globals|__import__|load.*|.*from(txt|file)|memmap")
 
 
 def _is_library(module_name: str | None) -> bool:
@@ -59,7 +67,7 @@ def _parts(item: Any, with_code: bool) -> list[Any]:
     if isinstance(item, list | tuple):
         return list(item)
     if isinstance(item, set | frozenset):
-        return sorted(fingerprint(x, with_code=with_code) for x in item)
+        return sorted(str(Fingerprint(x, with_code=with_code)) for x in item)
     if isinstance(item, Mapping):
         return list(item.items())
     if isinstance(item, types.CodeType):
@@ -91,21 +99,56 @@ def _parts(item: Any, with_code: bool) -> list[Any]:
     return [type(item), state]
 
 
-def fingerprint(item: Any, *, with_code: bool = True) -> str:
-    """Without code, functions and classes count by their names alone."""
-    digest = hashlib.blake2b(digest_size=16)
-    seen: dict[int, Any] = {}  # Holding each item keeps its id from being used again.
+def _is_open(item: Any) -> bool:
+    """Whether an item's parts are known to be all that there is to it."""
+    if isinstance(item, types.CodeType):
+        imports = dis.opmap["IMPORT_NAME"] in item.co_code[::2]
+        return not imports and not any(map(_INDIRECT.fullmatch, item.co_names))
+    if isinstance(item, set | frozenset):
+        return all(Fingerprint(x).is_whole for x in item)
+    if type(item) in (*_OPEN_TYPES, property, np.ufunc):
+        return True
+    home = item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", None)
+    is_trusted = str(home).partition(".")[0] in _TRUSTED
+    if inspect.isfunction(item) and not _is_library(home):
+        return vars(item).keys() <= {"__wrapped__"}
+    if inspect.ismodule(item) or inspect.isroutine(item):
+        return is_trusted
+    if inspect.isclass(item):
+        return is_trusted or not _is_library(home)
+    homes = {kind.__module__ for kind in type(item).__mro__[:-1]}
+    is_ours = all(name.startswith("simgpu.study.") or not _is_library(name) for name in homes)
+    return is_ours and hasattr(item, "__dict__")
 
-    def visit(x: Any, depth: int) -> None:
+
+class Fingerprint:
+    """``str`` gives the hash. Without code, functions and classes count by their names alone."""
+
+    def __init__(self, item: Any, *, with_code: bool = True) -> None:
+        self._digest, self._with_code = hashlib.blake2b(digest_size=16), with_code
+        # Holding each item keeps its id from being used again.
+        self._seen: dict[int, tuple[int, Any]] = {}
+        #: Whether nothing was left out, and where each item that recurs was first met.
+        self.is_whole = True
+        self.order: list[int] = []
+        self._visit(item, 0)
+
+    def __str__(self) -> str:
+        return self._digest.hexdigest()
+
+    def _visit(self, x: Any, depth: int) -> None:
         if isinstance(x, _PLAIN):
-            digest.update(x if isinstance(x, bytes) else repr(x).encode(errors="replace"))
-        elif id(x) not in seen and depth < _DEEPEST:
-            seen[id(x)] = x
-            for part in _parts(x, with_code):
-                visit(part, depth + 1)
+            self._digest.update(x if isinstance(x, bytes) else repr(x).encode(errors="replace"))
+            self.is_whole &= not isinstance(x, Path)
+        elif id(x) in self._seen:
+            self.order.append(self._seen[id(x)][0])
+        elif depth < _DEEPEST:
+            self._seen[id(x)] = len(self._seen), x
+            self.is_whole &= _is_open(x)
+            for part in _parts(x, self._with_code):
+                self._visit(part, depth + 1)
             if isinstance(x, tuple):  # Whether equal tuples are one object is Python's whim.
-                del seen[id(x)]
-        digest.update(b";")
-
-    visit(item, 0)
-    return digest.hexdigest()
+                del self._seen[id(x)]
+        else:
+            self.is_whole = False
+        self._digest.update(b";")

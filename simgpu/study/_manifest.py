@@ -87,10 +87,12 @@ def _first_difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | Non
             return f"{key} was {was} and is now {now_is}"
     for key in _LISTS:
         before, now = dict(stored[key]), dict(ours[key])
+        # Some scenarios may be left out, or others added; both at once is another study.
+        is_selection = key == "scenarios" and now.keys() <= before.keys()
         for name, text in before.items():
-            if name not in now:
+            if name not in now and not is_selection:
                 return f"{key} had {_shortened(name)!r}, which is now missing"
-            if now[name] != text:
+            if now.get(name, text) != text:
                 return f"{key}: {_change(_shortened(name), text, now[name])}"
         if key == "procedures" and list(before) != list(now):
             added = [name for name in now if name not in before]
@@ -123,5 +125,5 @@ def merged(stored: Manifest, ours: Manifest, folder: Path) -> tuple[Manifest, li
     scenarios = dict(stored.design["scenarios"]) | dict(design["scenarios"])
     positions = {name: i for i, name in enumerate(scenarios)}
     whole = stored.design | {"scenarios": [list(pair) for pair in scenarios.items()]}
-    manifest = dataclasses.replace(stored, design=whole, code=ours.code)
+    manifest = dataclasses.replace(stored, design=whole, code=stored.code | ours.code)
     return manifest, [positions[name] for name, _ in design["scenarios"]]

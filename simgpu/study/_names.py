@@ -6,7 +6,7 @@ import numbers
 import re
 from typing import Any
 
-from simgpu.study._fingerprint import fingerprint
+from simgpu.study._fingerprint import Fingerprint
 
 _ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
 
@@ -26,7 +26,7 @@ def _spelling(value: Any) -> str:
     if isinstance(value, set | frozenset) and any(isinstance(item, str) for item in value):
         return "{" + ", ".join(sorted(map(repr, value))) + "}"
     text, addresses = _ADDRESS.subn("", repr(value))
-    return f"{text}#{fingerprint(value, with_code=False)[:8]}" if addresses else text
+    return f"{text}#{Fingerprint(value, with_code=False)!s:.8}" if addresses else text
 
 
 def without_identities(text: str) -> str:

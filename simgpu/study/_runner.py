@@ -1,35 +1,33 @@
-"""`run`: plan the blocks, compute or load them in order, and summarise."""
+"""The public functions: check a study, compute or load its blocks in order, and summarise."""
 
 import dataclasses
 import itertools
-from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simgpu import _engines
-from simgpu._backend import BACKENDS, NUMPY, BackendName, HostArray, resolve
+from simgpu._backend import BACKENDS, NUMPY, BackendName, resolve
 from simgpu._engines import EngineName
 from simgpu._util import checks
+from simgpu._util.errors import warn
 from simgpu._util.files import PathLike
 from simgpu._util.progress import progress_bar
-from simgpu.study import _audit, _checkpoints, _procedures, _tables
-from simgpu.study._blocks import (
-    Job,
-    block_size,
-    generate,
-    is_built_in,
-    run_block,
-    run_block_on_worker,
-)
+from simgpu.study import _audit, _checkpoints, _manifest, _procedures
+from simgpu.study._blocks import Block, Job, block_size, generate, is_built_in
 from simgpu.study._checkpoints import Checkpoints
+from simgpu.study._estimates import Stopping
 from simgpu.study._manifest import Manifest
 from simgpu.study._maps import Balls
 from simgpu.study._names import description, name_of
 from simgpu.study._protocol import Sample, Scenario
+from simgpu.study._tables import Layout
+from simgpu.study._workers import Workers, results
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,13 +37,6 @@ MAX_SCENARIOS = 100_000
 
 # A row of the table of replications takes about this many bytes while it is built.
 _ROW_OF_TABLE = 200
-
-
-class _Block(NamedTuple):
-    scenario: int
-    number: int
-    start: int
-    stop: int
 
 
 def _named(kind: str, items: Any) -> dict[str, Any]:
@@ -71,21 +62,14 @@ def _check_scenario(scenario: Any, procedures: Iterable[Any]) -> None:
         raise ValueError(f'The procedure "map" needs a Balls scenario, not {name_of(scenario)}.')
 
 
-def _plan(jobs: Sequence[Job], replications: int) -> Iterator[_Block]:
-    for i, job in enumerate(jobs):
-        size = block_size(job.scenario)
-        for start in range(0, replications, size):
-            yield _Block(i, start // size, start, min(start + size, replications))
-
-
 def _check_memory(jobs: Sequence[Job], table_rows: int, here: bool) -> None:
     """``here`` says that the replications are computed in this machine's memory."""
     capacity, longest = NUMPY.capacity(), max(jobs, key=lambda job: job.scenario.m)
     limit = f"and the limit is this machine's {capacity / 1e9:,.1f} GB"
-    if here and longest.row_bytes > capacity:
+    if here and longest.row_bytes() > capacity:
         raise ValueError(
             f"m={longest.scenario.m:,} is too large: one replication needs about "
-            f"{longest.row_bytes / 1e9:,.1f} GB, {limit}. Make m smaller."
+            f"{longest.row_bytes() / 1e9:,.1f} GB, {limit}. Make m smaller."
         )
     if table_rows * _ROW_OF_TABLE > capacity:
         raise ValueError(
@@ -94,55 +78,18 @@ def _check_memory(jobs: Sequence[Job], table_rows: int, here: bool) -> None:
         )
 
 
-def _submit(client: Any, job: Job, start: int, stop: int) -> Any:
-    # As a partial, so that Dask does not take the job apart in search of tasks.
-    return client.submit(partial(run_block_on_worker, job, start, stop), pure=False)
-
-
-def _results(
-    jobs: Sequence[Job], replications: int, store: Checkpoints | None, client: Any
-) -> Iterator[tuple[_Block, HostArray]]:
-    """Every block in order. A cluster is kept a bounded number of blocks ahead."""
-    futures: deque[Any] = deque()
-
-    def begin(block: _Block) -> Callable[[], HostArray]:
-        saved = store.load(block.scenario, block.number) if store else None
-        have, job = 0 if saved is None else len(saved), jobs[block.scenario]
-        if saved is not None and have >= block.stop - block.start:
-            return lambda: saved[: block.stop - block.start]
-        span = (block.start + have, block.stop)
-        if client is not None:
-            futures.append(_submit(client, job, *span))
-
-        def finish() -> HostArray:
-            values: HostArray = (
-                run_block(job, *span) if client is None else futures.popleft().result()
-            )
-            values = values if saved is None else np.concatenate([saved, values])
-            if store:
-                store.save(block.scenario, block.number, values)
-            return values
-
-        return finish
-
-    ahead = 1 if client is None else 4 * max(1, sum(client.nthreads().values()))
-    started = ((block, begin(block)) for block in _plan(jobs, replications))
-    waiting = deque(itertools.islice(started, ahead))
-    try:
-        while waiting:
-            block, finish = waiting.popleft()
-            yield block, finish()
-            waiting.extend(itertools.islice(started, 1))
-    finally:
-        futures.clear()  # Dropping a future cancels it.
-
-
-def _backend_name(backend: str | None, client: Any) -> str:
+def _backend_name(backend: str | None, workers: Workers) -> str:
     """With a cluster it is the workers that need the device, and not this machine."""
-    if client is None or backend is None:
-        return str(resolve(backend).name)
+    if backend is None:
+        return str(NUMPY.name)
     checks.choice("backend", backend, BACKENDS)
-    return str(client.submit(lambda: resolve(backend).name, pure=False).result())
+    return str(workers.call(lambda: resolve(backend).name))
+
+
+def _counted(blocks: Iterable[Block], replications: int, bar: Any) -> Iterator[Block]:
+    for block in blocks:
+        bar.update(block.scenario * replications + block.replications.stop - bar.n)
+        yield block
 
 
 def run(
@@ -153,6 +100,8 @@ def run(
     seed: int = 0,
     backend: BackendName | None = None,
     *,
+    precision: float | None = None,
+    baseline: Any = None,
     output: PathLike | None = None,
     client: Any = None,
     per_replication: bool = False,
@@ -172,13 +121,17 @@ def run(
         of (p1, p2, alpha) that takes p-values shaped (replications, m), treats each row by itself
         and returns the rejections. A dict gives them names.
     replications : int
-        How many times each scenario is drawn, up to 10⁸.
+        How many times each scenario is drawn, up to 10⁸. With `precision`, the most.
     alphas : float or list
         The levels.
     seed : int
         On one backend it fixes the numbers, however the work is divided or interrupted.
     backend : {None, "numpy", "cupy", "jax", "auto"}
         Where to draw and compute.
+    precision : float, optional
+        Stop each scenario once every standard error of its FDR and power is at most this.
+    baseline : str, optional
+        The name of the procedure that the others are compared with.
     output : path, optional
         A folder for checkpoints. Run again to resume, or to add replications or scenarios.
     client : dask.distributed.Client, optional
@@ -196,13 +149,24 @@ def run(
     -------
     pandas.DataFrame
         A row for each scenario, procedure and level: ``fdr``, ``power``, ``discoveries``,
-        ``theta_mean``, ``theta_sd`` and ``pi0``, each with its Monte Carlo error in ``*_se``.
+        ``theta_mean``, ``theta_sd``, ``pi0`` and ``fdp_q95``, the 95th percentile of the false
+        discovery proportion; with a baseline, ``fdr_diff`` and ``power_diff``. Each has its Monte
+        Carlo standard error in ``*_se``, which for a difference is the paired one.
+
+    See Also
+    --------
+    load, replicate
+
+    Notes
+    -----
+    Precision is checked after each block of up to 1,000 replications, from the hundredth on. An FDR
+    or power that is still 0 has seen no event, and is never taken as precise.
 
     Examples
     --------
     >>> from simgpu import study
-    >>> table = study.run(study.Example1(m=2000), ["guarded", "bh"], replications=20)
-    >>> bool(table["power"][0] > table["power"][1])
+    >>> table = study.run(study.Example1(m=2000), ["guarded", "bh"], 20, baseline="bh")
+    >>> bool(table["power_diff"][0] > 2 * table["power_diff_se"][0])
     True
     """
     named = _named("scenario", scenarios)
@@ -215,30 +179,21 @@ def run(
     levels = tuple(checks.level("alpha", alpha) for alpha in np.ravel(alphas).tolist())
     if not chosen or not levels or len(set(levels)) < len(levels):
         raise ValueError("There must be a procedure and a level, and no level twice in alphas.")
-    seed, replications = (
-        checks.whole_number("seed", seed, 0),
-        checks.whole_number("replications", replications, 1),
-    )
+    layout = Layout(named, list(by_name), levels, baseline)
+    stopping = Stopping(None if precision is None else checks.level("precision", precision))
+    seed = checks.whole_number("seed", seed, 0)
+    replications = checks.whole_number("replications", replications, 1)
     if replications > MAX_REPLICATIONS:
         raise ValueError(
             f"replications={replications:,} is too many; the limit is {MAX_REPLICATIONS:,}."
         )
     limit = None if max_memory is None else checks.whole_number("max_memory", max_memory, 1)
 
-    where = _backend_name(backend, client)
+    workers = Workers(client)
+    where = _backend_name(backend, workers)
     _engines.check_engine(engine, where)
-    jobs = [
-        Job(
-            scenario=scenario,
-            procedures=chosen,
-            alphas=levels,
-            seed=seed,
-            backend=where,
-            engine=engine,
-            max_memory=limit,
-        )
-        for scenario in named.values()
-    ]
+    work: dict[str, Any] = {"backend": where, "engine": engine, "max_memory": limit}
+    jobs = [Job(item, chosen, levels, seed, **work) for item in named.values()]
     table_rows = replications * len(jobs) * len(chosen) * len(levels) if per_replication else 0
     _check_memory(jobs, table_rows, here=client is None and where == NUMPY.name)
     if where == NUMPY.name:
@@ -246,11 +201,6 @@ def run(
         per_row += jobs[0].directions * sum(job.scenario.m for job in jobs)
         chosen_engine = _engines.choose(engine, NUMPY, replications * per_row).name
         jobs = [dataclasses.replace(job, engine=chosen_engine) for job in jobs]
-
-    def compute(job: Job, start: int, stop: int) -> HostArray:
-        if client is None:
-            return run_block(job, start, stop)
-        return np.asarray(_submit(client, job, start, stop).result())
 
     own_code = [job for job in jobs if not job.built_in]
     folder: AbstractContextManager[Checkpoints | None] = nullcontext()
@@ -266,20 +216,71 @@ def run(
         manifest = Manifest(design=design, revisions=_procedures.REVISIONS, code=code)
         folder = _checkpoints.opened(output, manifest)
 
-    totals, kept = [_tables.Totals() for _ in jobs], []
     with folder as store:
-        has_work = store is None or _audit.check_folder(store, jobs, replications, compute)
-        for job in own_code if has_work else ():
-            _audit.check_rows_are_independent(job, compute)
+        if store is None or _audit.may_compute(store, jobs, replications, workers, progress):
+            for job in own_code:
+                _audit.check_rows_are_independent(job, workers)
+            blocks = results(jobs, replications, store, workers, stopping.stopped)
+        else:
+            sizes = enumerate(block_size(job.scenario) for job in jobs)
+            blocks = (block for i, size in sizes for block in store.blocks(i, size, replications))
         with progress_bar(replications * len(jobs), "replications", progress) as bar:
-            for block, values in _results(jobs, replications, store, client):
-                totals[block.scenario].add(values)
-                if per_replication:
-                    kept.append(values)
-                bar.update(len(values))
-    if per_replication:
-        return _tables.each_replication(list(named), list(by_name), levels, replications, kept)
-    return _tables.summary(named, list(by_name), levels, replications, totals)
+            blocks = _counted(stopping.applied_to(blocks), replications, bar)
+            table = layout.each_replication(blocks) if per_replication else layout.summary(blocks)
+    if precision is not None and (short := set(range(len(jobs))) - stopping.stopped):
+        example = f"{len(short):,} of {len(jobs):,} scenarios, such as {list(named)[min(short)]}"
+        mend = "Raise replications; an FDR or power of 0 is never taken as precise"
+        warn([f"precision={precision} was not reached in {example}. {mend}."])
+    return table
+
+
+def load(
+    folder: PathLike, *, baseline: str | None = None, per_replication: bool = False
+) -> "pd.DataFrame":
+    """Give the table of all that a study's folder holds, finished or not.
+
+    Nothing is computed or written, so it needs neither the study's code nor its device.
+
+    Parameters
+    ----------
+    folder : path
+        The `output` of `run`, from any release.
+    baseline : str, optional
+        As in `run`.
+    per_replication : bool
+        As in `run`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As from `run`, without the scenarios' fields.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from simgpu import study
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     _ = study.run(study.Example1(m=100), "bh", 20, output=folder)
+    ...     study.load(folder)["replications"].tolist()
+    [20]
+    """
+    if not any(Path(folder).glob("blocks/[0-9]*.npz")):
+        raise ValueError(f"{folder} holds no replications; name the output folder of a study.")
+    design = _manifest.read(Path(folder, _manifest.FILE)).design
+    store = Checkpoints(Path(folder), Manifest(design=design, revisions=_procedures.REVISIONS))
+    names, descriptions = zip(*design["procedures"], strict=True)
+    layout = Layout(dict(design["scenarios"]), list(names), design["alphas"], baseline)
+    # A Sim's description leaves its method out when that is the default.
+    words = re.findall(r"\w+", re.sub(r"Sim\((?!method)", "guarded ", " ".join(descriptions)))
+    if outdated := " and ".join(repr(name) for name in store.corrected if name in words):
+        warn([f"{folder} was computed before the method {outdated} was corrected."])
+    numbers = range(len(design["scenarios"]))
+    if per_replication and any(
+        len(x) == 1 and 0 not in x for x in map(store.saved_blocks, numbers)
+    ):
+        raise ValueError(f"{folder} has lost blocks, so only run can number its replications.")
+    blocks = itertools.chain.from_iterable(map(store.blocks, numbers))
+    return layout.each_replication(blocks) if per_replication else layout.summary(blocks)
 
 
 def replicate(

@@ -1,95 +1,105 @@
 """From per-replication values to tidy tables."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simgpu._backend import HostArray
-from simgpu.study._blocks import MEASURES
+from simgpu._util import checks
+from simgpu.study._blocks import MEASURES, Block
+from simgpu.study._estimates import Moments, quantile
+from simgpu.study._names import name_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_COLUMNS = ("fdr", "power", "discoveries", "theta_mean", "pi0", "fdr_near")
+# The summary's name for the mean of each of MEASURES.
+_MEANS = ("fdr", "power", "discoveries", "theta_mean", "pi0", "fdr_near")
+_LATER = ("fdp_q95", "fdr_diff", "power_diff")
 
 
-class Totals:
-    """Sums of powers about the first replication, so memory does not grow. NaN is skipped."""
+class Layout:
+    """A study's names, and the procedure that the others are compared with."""
 
-    def __init__(self) -> None:
-        self._origin: Any = None
-        self._sums: Any = 0.0
+    def __init__(
+        self, scenarios: dict[str, Any], procedures: list[str], alphas: Sequence[float], base: Any
+    ) -> None:
+        self._scenarios, self._baseline = scenarios, None
+        self._cells = list(itertools.product(procedures, alphas))
+        if base is not None:
+            names = list(map(str, procedures))
+            name = str(base) if base in procedures else name_of(base)
+            checks.choice("baseline", name, names)
+            self._baseline = names.index(name)
 
-    def add(self, values: HostArray) -> None:
-        if self._origin is None:
-            self._origin = np.nan_to_num(values[0])
-        gaps = np.nan_to_num(values - self._origin)
-        powers = [~np.isnan(values), gaps, gaps**2, gaps**3, gaps**4]
-        self._sums = self._sums + np.sum(powers, axis=1)
+    def _differences(self, values: HostArray) -> HostArray:
+        """In FDP and power, from the baseline on the same replication and at the same level."""
+        assert self._baseline is not None
+        return np.asarray(values[..., :2] - values[:, [self._baseline], :, :2])
 
-    def columns(self) -> dict[str, HostArray]:
-        """Each estimate and its Monte Carlo standard error, over procedures and then levels."""
-        n = self._sums[0]
-        with np.errstate(all="ignore"):
-            a, b, c, d = self._sums[1:] / n
-            second = np.maximum(b - a * a, 0)
-            fourth = d - 4 * a * c + 6 * a * a * b - 3 * a**4
-            sd = np.sqrt(second * n / (n - 1))
-            sd_error = np.where(
-                sd == 0, 0, np.sqrt(np.maximum(fourth - second**2, 0) / n) / (2 * sd)
-            )
-            mean, error = self._origin + a, sd / np.sqrt(n)
-        out = {}
-        for i, name in enumerate(_COLUMNS):
-            out[name], out[f"{name}_se"] = mean[..., i].ravel(), error[..., i].ravel()
+    def _summary_of(self, blocks: Iterable[Block]) -> dict[str, Any]:
+        """One scenario's columns. Memory does not grow with the replications, as FDPs recur."""
+        moments, paired, n = Moments(), Moments(), 0
+        tallies: list[Counter[float]] = [Counter() for _ in self._cells]
+        for _, _, values in blocks:
+            n += len(values)
+            moments.add(values)
+            if self._baseline is not None:
+                paired.add(self._differences(values))
+            for tally, fdp in zip(tallies, values[..., 0].reshape(len(values), -1).T, strict=True):
+                tally.update(fdp.tolist())
+        estimates = {}
+        for i, name in enumerate(_MEANS):
+            estimates[name] = moments.mean()[..., i]
             if name == "theta_mean":
-                out["theta_sd"], out["theta_sd_se"] = sd[..., i].ravel(), sd_error[..., i].ravel()
-        return out
+                estimates["theta_sd"] = moments.sd()[..., i]
+        estimates["fdp_q95"] = np.transpose([quantile(tally, 0.95) for tally in tallies])
+        if self._baseline is not None:
+            estimates["fdr_diff"], estimates["power_diff"] = np.moveaxis(paired.mean(), -1, 0)
+        columns = {"replications": np.full(len(self._cells), n)}
+        for name, (value, error) in estimates.items():
+            columns[name], columns[f"{name}_se"] = value.ravel(), error.ravel()
+        return columns
 
+    def _table(self, keys: "pd.DataFrame", columns: dict[str, Any]) -> "pd.DataFrame":
+        """A row for each of the keys, procedure and level."""
+        import pandas as pd
 
-def _labels(**levels: Sequence[Any]) -> "pd.DataFrame":
-    import pandas as pd
+        cells = pd.DataFrame(self._cells, columns=["procedure", "alpha"])
+        table = keys.merge(cells, how="cross").assign(**columns)
+        unused = [name for name in table if "_near" in name and table[name].isna().all()]
+        return table.drop(columns=unused)
 
-    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(
-        index=False
-    )
+    def summary(self, blocks: Iterable[Block]) -> "pd.DataFrame":
+        import pandas as pd
 
+        names, groups = list(self._scenarios), itertools.groupby(blocks, lambda x: x.scenario)
+        parts = {names[number]: self._summary_of(own) for number, own in groups}
+        first = next(iter(parts.values()))
+        columns = {name: np.concatenate([part[name] for part in parts.values()]) for name in first}
+        table = self._table(pd.DataFrame({"scenario": list(parts)}), columns)
+        fields = {
+            name: vars(item) if dataclasses.is_dataclass(item) and hasattr(item, "__dict__") else {}
+            for name, item in self._scenarios.items()
+        }
+        for field in dict.fromkeys(key for own in fields.values() for key in own if key != "name"):
+            if len({repr(own.get(field)) for own in fields.values()}) > 1:
+                table[f"scenario_{field}"] = [fields[name].get(field) for name in table["scenario"]]
+        # Programs may count on the positions of the columns that came first.
+        return table[sorted(table, key=lambda name: name.startswith(_LATER))]
 
-def summary(
-    scenarios: dict[str, Any],
-    procedures: list[str],
-    alphas: Sequence[float],
-    n: int,
-    totals: list[Totals],
-) -> "pd.DataFrame":
-    table = _labels(scenario=list(scenarios), procedure=procedures, alpha=alphas).assign(
-        replications=n
-    )
-    parts = [total.columns() for total in totals]
-    for name in parts[0]:
-        values = np.concatenate([part[name] for part in parts])
-        if not name.startswith("fdr_near") or not np.isnan(values).all():
-            table[name] = values
-    fields = {
-        k: vars(s) if dataclasses.is_dataclass(s) and hasattr(s, "__dict__") else {}
-        for k, s in scenarios.items()
-    }
-    for field in dict.fromkeys(name for own in fields.values() for name in own if name != "name"):
-        if len({repr(own.get(field)) for own in fields.values()}) > 1:
-            table[f"scenario_{field}"] = [fields[name].get(field) for name in table["scenario"]]
-    return table
+    def each_replication(self, blocks: Iterable[Block]) -> "pd.DataFrame":
+        import pandas as pd
 
-
-def each_replication(
-    scenarios: list[str],
-    procedures: list[str],
-    alphas: Sequence[float],
-    n: int,
-    blocks: list[HostArray],
-) -> "pd.DataFrame":
-    table = _labels(scenario=scenarios, replication=range(n), procedure=procedures, alpha=alphas)
-    table[list(MEASURES)] = np.concatenate(blocks).reshape(-1, len(MEASURES))
-    table = table.astype({"discoveries": int})
-    return table if table["fdp_near"].notna().any() else table.drop(columns="fdp_near")
+        names, blocks = list(self._scenarios), list(blocks)
+        rows = [(names[block.scenario], i) for block in blocks for i in block.replications]
+        keys = pd.DataFrame(rows, columns=["scenario", "replication"])
+        values = np.concatenate([block.values for block in blocks])
+        columns = {name: values[..., i].ravel() for i, name in enumerate(MEASURES)}
+        if self._baseline is not None:
+            columns["fdp_diff"], columns["power_diff"] = self._differences(values).reshape(-1, 2).T
+        return self._table(keys, columns).astype({"discoveries": int})

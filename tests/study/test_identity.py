@@ -4,35 +4,39 @@ import inspect
 import json
 import re
 import shutil
+import sys
 import threading
 import warnings
 from dataclasses import dataclass
-from functools import partial
+from fractions import Fraction
+from functools import partial, wraps
 from pathlib import Path
-from types import SimpleNamespace
+from types import ModuleType, SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import python
+from helpers import files_in, python
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
 import simgpu
 from simgpu import study
-from simgpu.study import Example1, _design, _maps, _runner, _scenarios
+from simgpu.study import (
+    Example1,
+    _audit,
+    _design,
+    _fingerprint,
+    _maps,
+    _names,
+    _procedures,
+    _scenarios,
+    _workers,
+)
 
 DATA = Path(__file__).parents[1] / "data"
 NULL = Example1(m=500, pi0=1)
 FACTOR = 1
-
-
-def files_in(folder):
-    return {
-        path: path.read_bytes()
-        for path in folder.rglob("*")
-        if path.is_file() and path.name != ".lock"
-    }
 
 
 def stored(name, tmp_path):
@@ -47,9 +51,9 @@ def assert_saved_table(table, folder):
 @pytest.fixture
 def computed(monkeypatch):
     """The names of the scenarios for which any block is computed."""
-    names, compute = set(), _runner.run_block
+    names, compute = set(), _workers.run_block
     monkeypatch.setattr(
-        _runner,
+        _workers,
         "run_block",
         lambda job, *span: names.add(repr(job.scenario)) or compute(job, *span),
     )
@@ -68,8 +72,9 @@ def test_a_study_from_before_a_correction_opens_and_cannot_be_extended(tmp_path,
     ):
         with pytest.raises(ValueError, match="must not be mixed"):
             study.run(**arguments | change)
-    assert "was corrected" in cli("study", folder / "design.toml", "-o", folder)[1]
     assert (files_in(folder), computed) == (before, set())
+    assert "was corrected" in cli("study", folder / "design.toml", "-o", folder)[1]
+    assert_saved_table(pd.read_csv(folder / "results.csv"), DATA / "format1_corrected")
 
 
 def test_format_2_opens(tmp_path, computed):
@@ -79,9 +84,69 @@ def test_format_2_opens(tmp_path, computed):
     assert not computed
 
 
-@pytest.mark.parametrize("name", ["format1", "format2"])
-def test_a_finished_design_gains_scenarios(name, tmp_path, computed):
+def assert_rows_held(table, folder, scenarios=("finished", "begun")):
+    held = pd.read_csv(folder / "held.csv")
+    assert_frame_equal(table, held[held["scenario"].isin(scenarios)].reset_index(drop=True))
+
+
+@pytest.mark.parametrize("release", ["format1", "format2"])
+def test_an_unfinished_study_of_a_corrected_method_gives_what_it_holds(
+    release, tmp_path, computed, cli, monkeypatch
+):
+    """Each release was killed while it wrote these folders, and gave held.csv. Never regenerate."""
+    monkeypatch.setitem(_procedures.REVISIONS, "covariate", 2)
+    folder, arguments = stored(f"{release}_unfinished_corrected", tmp_path)
+    before, (finished, begun, never_started) = files_in(folder), arguments["scenarios"]
+    for scenarios in ([finished, begun, never_started], [finished], [never_started, begun]):
+        with pytest.warns(simgpu.SimWarning, match="was corrected"):
+            table = study.run(**arguments | {"scenarios": scenarios}, per_replication=True)
+        assert_rows_held(table, folder, [scenario.name for scenario in scenarios])
+    with pytest.warns(simgpu.SimWarning, match="fewer replications than were asked for"):
+        assert study.run(**arguments)["replications"].tolist() == [25, 25, 10, 10]
+    assert study.run(**arguments | {"replications": 1})["replications"].tolist() == [1] * 4
+    with pytest.warns(simgpu.SimWarning, match="was corrected"):
+        assert_rows_held(study.load(folder, per_replication=True), folder)
+    with pytest.raises(ValueError, match="holds none of these"):
+        study.run(**arguments | {"scenarios": never_started})
+    assert (files_in(folder), computed) == (before, set())
+    status, printed, _ = cli("study", folder / "design.toml", "-o", folder, "--per-replication")
+    assert (status, "begun, 10 replications" in printed) == (0, True)
+    assert_rows_held(pd.read_csv(folder / "replications.csv"), folder)
+
+
+@pytest.mark.parametrize("release", ["format1", "format2"])
+def test_an_unfinished_study_is_finished_in_part_or_whole(release, tmp_path, computed):
+    folder, arguments = stored(f"{release}_unfinished", tmp_path)
+    assert_rows_held(study.load(folder, per_replication=True), folder)
+    arguments |= {"replications": 11}
+    _, begun, never_started = arguments["scenarios"]
+    study.run(**arguments | {"scenarios": never_started})
+    assert computed == {repr(never_started)}
+    table = study.run(**arguments)
+    assert computed == {repr(never_started), repr(begun)}
+    assert_frame_equal(table, study.run(**arguments | {"output": None}))
+
+
+def test_load_needs_no_code_and_numbers_the_rows_after_a_gap(tmp_path):
+    def coin(p1, p2, alpha):
+        return np.random.default_rng().random(p2.shape) < alpha
+
+    table = study.run(Example1(m=20), [coin], 2100, output=tmp_path, per_replication=True)
+    (tmp_path / "blocks/0000-000001.npz").unlink()
+    expected = table.query("not 1000 <= replication < 2000").reset_index(drop=True)
+    assert_frame_equal(study.load(tmp_path, per_replication=True), expected)
+    (tmp_path / "blocks/0000-000000.npz").unlink()
+    assert study.load(tmp_path)["fdr"][0] == pytest.approx(table["fdp"][2000:].mean())
+    with pytest.raises(ValueError, match="lost blocks"):
+        study.load(tmp_path, per_replication=True)
+
+
+@pytest.mark.parametrize("name", ["format1", "format2_unfinished"])
+def test_a_stored_design_gains_scenarios(name, tmp_path, computed):
     _, arguments = stored(name, tmp_path)
+    arguments["replications"] = 3
+    study.run(**arguments)
+    computed.clear()
     first, *rest = arguments["scenarios"]
     arguments["scenarios"] = [first, new := Example1(m=77), *rest[::-1]]
     table = study.run(**arguments)
@@ -100,7 +165,7 @@ def test_a_difference_is_named_and_not_dumped(tmp_path):
             "bh",
             "'s39' had rho=0.39 and now has rho=0.9",
         ),
-        (scenarios[1:], "bh", "'s0', which is now missing"),
+        ([*scenarios[1:], Example1(m=9)], "bh", "'s0', which is now missing"),
         (scenarios, ["bh", "storey"], "now has 'storey' too"),
     ):
         with pytest.raises(ValueError, match=message) as caught:
@@ -131,16 +196,141 @@ def by_source(k):
     return eval(f"lambda p1, p2, alpha: p2 <= {k} * alpha / 500")
 
 
-@pytest.mark.parametrize("make", [by_closure, ByAttribute, by_source, lambda k: by_global])
-@pytest.mark.parametrize("seed", range(3))
-def test_a_small_change_is_noticed_and_a_harmless_one_is_not(make, seed, tmp_path, monkeypatch):
-    def run(k):
-        monkeypatch.setitem(globals(), "FACTOR", k)
-        return study.run(NULL, [make(k)], 1500, seed=seed, output=tmp_path)
+def by_value(kind, read):
+    def make(k):
+        value = kind(k)
+        return lambda p1, p2, alpha: p2 <= read(value) * alpha / 500
 
+    return make
+
+
+def by_function_attribute(k):
+    def rule(p1, p2, alpha):
+        return p2 <= rule.k * alpha / 500
+
+    rule.k = k
+    return rule
+
+
+def by_import(p1, p2, alpha):
+    import settings
+
+    return p2 <= settings.k * alpha / 500
+
+
+def by_file(p1, p2, alpha):
+    return p2 <= np.loadtxt("k.txt") * alpha / 500
+
+
+LOW, HIGH = by_closure(1), by_closure(1.2)
+
+
+def by_choice(k):
+    chosen = LOW if k == 1 else HIGH
+    return partial(lambda *given, among: among[2](*given), among=[LOW, HIGH, chosen])
+
+
+EDITS = {
+    "closure": by_closure,
+    "attribute": ByAttribute,
+    "source": by_source,
+    "global": lambda k: by_global,
+    "fraction": by_value(Fraction, float),
+    "bound method": by_value(lambda k: {"k": k}.get, lambda get: get("k")),
+    "private state": by_value(lambda k: stats.rv_histogram(([1], [0, 2 * k])), lambda x: x.mean()),
+    "function attribute": by_function_attribute,
+    "import": lambda k: by_import,
+    "file": lambda k: by_file,
+    "alias": by_choice,
+}
+
+
+@pytest.mark.parametrize("make", EDITS.values(), ids=EDITS)
+def test_a_small_change_is_noticed_and_a_harmless_one_is_not(make, tmp_path, monkeypatch):
+    def run(k, replications=1100, output="study"):
+        monkeypatch.setitem(globals(), "FACTOR", k)
+        monkeypatch.setitem(sys.modules, "settings", SimpleNamespace(k=k))
+        Path("k.txt").write_text(str(k))
+        procedure = make(k)
+        return study.run(NULL, {"rule": as_named(procedure)}, replications, output=output)
+
+    def as_named(procedure):  # So that the change shows in no description.
+        return lambda p1, p2, alpha: procedure(p1, p2, alpha)
+
+    monkeypatch.chdir(tmp_path)
+    assert_frame_equal(run(1, 3, None), run(1.2, 3, None))  # A spot check would not see it.
     assert_frame_equal(run(1), run(1.0))
+    run(1)
     with pytest.raises(ValueError, match="has changed"):
         run(1.2)
+
+
+def test_an_installed_procedure_is_recomputed(tmp_path, monkeypatch):
+    monkeypatch.setattr(_fingerprint, "_LIBRARY_FOLDERS", (str(tmp_path),))
+
+    def run(k):
+        monkeypatch.setitem(sys.modules, "lab", lab := ModuleType("lab"))
+        lab.__file__ = str(tmp_path / "lab.py")
+        exec(f"def rule(p1, p2, alpha): return p2 <= {k} * alpha / 500", vars(lab))
+        return study.run(NULL, [lab.rule], 500, output=tmp_path)
+
+    assert_frame_equal(run(1), run(1))
+    with pytest.raises(ValueError, match="has changed"):
+        run(1.2)
+
+
+@dataclass(frozen=True)
+class Plain:
+    m: int = 50
+
+    def generate(self, draws):
+        z = draws.normal(self.m) * np.sqrt(2)
+        return study.Sample(z, z, z > 2, scale="z")
+
+
+def test_only_what_may_have_changed_is_recomputed(tmp_path, monkeypatch):
+    checked, compute = [], _audit.run_block
+
+    def recorded(job, rows):
+        checked.append((len(job.procedures), len(rows)))
+        return compute(job, rows)
+
+    def checks(scenario, procedure, folder):
+        checked.clear()
+        study.run(scenario, ["bh", procedure], 40, output=tmp_path / folder)
+        return checked
+
+    monkeypatch.setattr(_audit, "run_block", recorded)
+    opaque = EDITS["fraction"](1)
+    checks(Plain(), by_global, "plain"), checks(NULL, opaque, "opaque")
+    assert checks(Plain(), by_global, "plain") == [(2, 3)]
+    assert checks(NULL, opaque, "opaque") == [(1, 40)]
+    # After a correction all is checked once, since the code may call that method.
+    monkeypatch.setitem(_procedures.REVISIONS, "guarded", 99)
+    assert checks(Plain(), by_global, "plain") == [(2, 40)]
+    assert checks(Plain(), by_global, "plain") == [(2, 3)]
+
+
+def test_code_that_calls_a_corrected_method_gives_its_saved_table(tmp_path, monkeypatch):
+    def own(p1, p2, alpha):
+        return simgpu.baselines.bh(p2, alpha)
+
+    saved = study.run(NULL, {"own": own}, 300, output=tmp_path)
+    monkeypatch.setitem(_procedures.REVISIONS, "guarded", 99)
+    with pytest.raises(ValueError, match="randomness of its own"):
+        study.run(NULL, {"own": wraps(own)(by_closure(2))}, 300, output=tmp_path)
+    bh = simgpu.baselines.bh
+    monkeypatch.setattr(simgpu.baselines, "bh", lambda p, alpha: bh(p, 2 * alpha))
+    with pytest.warns(simgpu.SimWarning, match="saved table"):
+        assert_frame_equal(study.run(NULL, {"own": own}, 300, output=tmp_path), saved)
+
+
+def test_an_edit_cannot_enter_through_a_scenario_that_was_never_started(tmp_path):
+    other = Example1(m=50)
+    study.run([NULL, other], [by_closure(1)], 5, output=tmp_path)
+    (tmp_path / "blocks/0001-000000.npz").unlink()
+    with pytest.raises(ValueError, match="all the scenarios"):
+        study.run(other, [by_closure(9)], 5, output=tmp_path)
 
 
 @dataclass
@@ -172,6 +362,17 @@ print(study.run(scenario, [by_global], 5, output=sys.argv[1]).to_csv())
     assert "0x" not in first.stdout
     table = study.run([Noise(stats.norm()), Noise(stats.norm(1)), Noise(stats.logistic())], "bh", 2)
     assert table["scenario"].nunique() == 3
+
+
+class Holder:
+    def __init__(self, *values):
+        self.values = values
+
+
+def test_a_name_with_a_hash_is_as_released():
+    """The name seeds the stream."""
+    name = _names.name_of(Noise(Holder([1, {"a"}], 2.5)))
+    assert name.endswith("#fec97ee6)")
 
 
 def as_format1(folder):
@@ -227,9 +428,10 @@ def test_a_result_may_give_one_figure_for_all_rows():
 
 
 def test_no_stale_table_is_left(tmp_path, cli):
-    folder, _ = stored("format2", tmp_path)
-    cli("study", folder / "design.toml", "-o", folder, "--per-replication")
-    cli("study", folder / "design.toml", "-o", folder, "--replications", "7")
+    folder, _ = stored("format2_unfinished", tmp_path)
+    command = ("study", folder / "design.toml", "-o", folder, "--replications")
+    cli(*command, "5", "--per-replication")
+    cli(*command, "7")
     assert pd.read_csv(folder / "replications.csv")["replication"].nunique() == 7
 
 
@@ -271,8 +473,7 @@ def test_silence_belongs_to_the_studys_thread():
 
 def test_a_cluster_worker_takes_one_thread_for_a_block(monkeypatch):
     from simgpu._util.threads import thread_count
-    from simgpu.study import _blocks
 
     monkeypatch.setenv("SIMGPU_NUM_THREADS", "8")
-    monkeypatch.setattr(_blocks, "run_block", lambda *_: thread_count())
-    assert (_blocks.run_block_on_worker(None, 0, 1), thread_count()) == (1, 8)
+    client = SimpleNamespace(submit=lambda work, pure: SimpleNamespace(result=work))
+    assert (_workers.Workers(client).call(thread_count), thread_count()) == (1, 8)

@@ -5,7 +5,6 @@ import shutil
 import signal
 import subprocess
 import sys
-import time
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -13,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import BACKEND, METHODS, fit, host, python
+from helpers import BACKEND, METHODS, files_in, fit, host, python, wait_for
 from pandas.testing import assert_frame_equal
 from scipy import stats
 
@@ -30,7 +29,7 @@ from simgpu.study import (
     _checkpoints,
     _design,
     _manifest,
-    _runner,
+    _workers,
 )
 
 DATA = Path(__file__).parents[1] / "data"
@@ -43,14 +42,6 @@ def run(*args, **options):
 
 def same(a, b):
     assert_frame_equal(a, b, check_exact=True)
-
-
-def snapshot(folder):
-    return {
-        path: path.read_bytes()
-        for path in folder.rglob("*")
-        if path.is_file() and path.name != ".lock"
-    }
 
 
 @pytest.mark.parametrize("scenario", [Example1(m=400), Example3(m=400)])
@@ -77,7 +68,7 @@ def test_any_replication_can_be_replayed(scenario):
 
 def test_the_summary_summarises_the_replications():
     arguments = ([Example1(m=3000), Example1(m=3000, rho=0)], ["nonparametric", "bh"], 900)
-    options = {"alphas": 0.1}
+    options = {"alphas": 0.1, "baseline": "bh"}
     table, each = run(*arguments, **options), run(*arguments, **options, per_replication=True)
     groups = each.groupby(["scenario", "procedure"], sort=False)
     for ours, theirs in {
@@ -86,10 +77,13 @@ def test_the_summary_summarises_the_replications():
         "discoveries": "discoveries",
         "theta_mean": "theta",
         "pi0": "pi0",
+        "fdr_diff": "fdp_diff",
+        "power_diff": "power_diff",
     }.items():
         np.testing.assert_allclose(table[ours], groups[theirs].mean())
         np.testing.assert_allclose(table[f"{ours}_se"], groups[theirs].sem())
     np.testing.assert_allclose(table["theta_sd"], groups["theta"].std())
+    np.testing.assert_allclose(table["fdp_q95"], groups["fdp"].quantile(0.95))
     theta = groups.get_group((table["scenario"][0], "nonparametric"))["theta"].to_numpy()
     resampled = np.random.default_rng(0).choice(theta, (2000, len(theta))).std(axis=1).std()
     assert table["theta_sd_se"][0] == pytest.approx(resampled, rel=4 / np.sqrt(2 * 2000))
@@ -176,6 +170,9 @@ def test_own_scenarios_and_procedures():
         (lambda: run(SMALL, "bh", 0), "replications"),
         (lambda: run(SMALL, "bh", 10**12), "limit"),
         (lambda: run(SMALL, "bh", alphas=[5]), "alpha"),
+        (lambda: run(SMALL, "bh", precision=0), "precision"),
+        (lambda: run(SMALL, ["bh", "storey"], baseline="BH"), "one of 'bh', 'storey'"),
+        (lambda: study.load(DATA), "holds no replications"),
         (lambda: run(SMALL, lambda p1, p2, alpha: p2), "booleans"),
         (lambda: Example1(pi0=2), "pi0"),
         (lambda: Example1(mu=2), "pair"),
@@ -189,16 +186,16 @@ def test_bad_input(call, message):
 
 
 def test_extending_does_only_the_new_work(tmp_path, monkeypatch):
-    expected, done, compute = run(SMALL, "storey", 2300), [], _runner.run_block
+    expected, done, compute = run(SMALL, "storey", 2300), [], _workers.run_block
     run(SMALL, "storey", 1200, output=tmp_path)
     monkeypatch.setattr(
-        _runner, "run_block", lambda job, a, b: done.append((a, b)) or compute(job, a, b)
+        _workers, "run_block", lambda job, rows: done.append(rows) or compute(job, rows)
     )
     same(run(SMALL, "storey", 2300, output=tmp_path), expected)
-    assert done == [(1200, 2000), (2000, 2300)]
-    before = snapshot(tmp_path)
+    assert done == [range(1200, 2000), range(2000, 2300)]
+    before = files_in(tmp_path)
     same(run(SMALL, "storey", 50, output=tmp_path), run(SMALL, "storey", 50))
-    assert snapshot(tmp_path) == before
+    assert files_in(tmp_path) == before
 
 
 def test_a_folder_is_never_misused(tmp_path):
@@ -206,10 +203,10 @@ def test_a_folder_is_never_misused(tmp_path):
     run(**arguments)
 
     def refused(message, **changes):
-        before = snapshot(tmp_path)
+        before = files_in(tmp_path)
         with pytest.raises(ValueError, match=message):
             run(**arguments | {"replications": 3000} | changes)
-        assert snapshot(tmp_path) == before
+        assert files_in(tmp_path) == before
 
     for changes in (
         {"seed": 1},
@@ -247,7 +244,7 @@ def test_format_1_still_opens(tmp_path, monkeypatch):
     folder = shutil.copytree(DATA / "format1", tmp_path / "study")
     arguments = _design.load(folder / "design.toml") | {"output": folder}
     with monkeypatch.context() as patch:
-        patch.delattr(_runner, "run_block")
+        patch.delattr(_workers, "run_block")
         assert_frame_equal(
             study.run(**arguments).iloc[:, :16], pd.read_csv(folder / "results.csv").iloc[:, :16]
         )
@@ -262,13 +259,6 @@ procedures = ["storey"]
 type = "example1"
 m = 10_000
 """
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 120
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.005)
 
 
 def test_killed_and_resumed(tmp_path, cli):
@@ -312,6 +302,9 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
         os.kill(victim, signal.SIGKILL)
         expected = study.run(*arguments)
         same(running.result(), expected)
+        scenarios = [Example1(m=20_000, pi0=pi0) for pi0 in (0.99, 0.5)]
+        precise = partial(study.run, scenarios, "bh", 5000, precision=0.0025)
+        same(precise(client=client), precise())
         (design := tmp_path / "design.toml").write_text(DESIGN.replace("6000", "300"))
         done = python(
             "-m",
@@ -336,6 +329,8 @@ def test_a_cluster_that_loses_a_worker(tmp_path):
         ("m =", "rhoo =", "'rhoo' in scenario 1"),
         ("m =", "df =", "'df' in scenario 1"),
         ("type", "typ", "'typ'"),
+        ("replications", 'precision = "high"\nreplications', "precision must be one number"),
+        ("replications", 'baseline = ["storey"]\nreplications', "baseline="),
         ("example1", "example9", "example9"),
         ('"storey"', '{methd = "guarded"}', "'methd' in procedure 1"),
         ("m = 10_000", "vary.rho = 0.5", "list of values"),

@@ -1,0 +1,170 @@
+"""Precision, paired differences, the FDP's percentile, and batches of several blocks."""
+
+import threading
+import warnings
+from collections import Counter
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import files_in
+from hypothesis import given
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+import simgpu
+from simgpu import study
+from simgpu.study import Example1, _blocks, _checkpoints, _estimates, _workers
+
+same = partial(assert_frame_equal, check_exact=True)
+SCENARIOS = [Example1(m=100, pi0=0.5), Example1(m=100, pi0=0.95), Example1(m=100, pi0=1)]
+
+
+def test_each_scenario_stops_at_its_first_precise_block():
+    arguments = (SCENARIOS, ["bh", "storey"], 6000, (0.05, 0.1))
+    each, expected = study.run(*arguments, per_replication=True), []
+    for _, rows in each.groupby("scenario", sort=False):
+        for n in range(1000, 6001, 1000):
+            cells = rows[rows["replication"] < n].groupby(["procedure", "alpha"])
+            if cells[["fdp", "power"]].sem().max(axis=None) <= 0.005:
+                break
+        expected.append(n)
+    assert len(set(expected)) == 3
+    assert max(expected) < 6000
+    with warnings.catch_warnings(action="error"):
+        table = study.run(*arguments, precision=0.005)
+    assert table["replications"][::4].tolist() == expected
+    same(
+        table[:4].iloc[:, :16],
+        study.run(SCENARIOS[0], arguments[1], expected[0], (0.05, 0.1)).iloc[:, :16],
+    )
+
+
+def test_a_tighter_precision_extends_and_a_looser_one_only_reads(tmp_path, monkeypatch):
+    run = partial(study.run, SCENARIOS[1], "bh", 10**6)
+    loose, tight = run(precision=0.008), run(precision=0.004)
+    study.run(SCENARIOS[1], "bh", 300, output=tmp_path)
+    same(run(precision=0.008, output=tmp_path), loose)
+    done, compute = [], _workers.run_block
+    monkeypatch.setattr(
+        _workers, "run_block", lambda job, rows: done.extend(rows) or compute(job, rows)
+    )
+    same(run(precision=0.004, output=tmp_path, max_memory=2**24), tight)
+    before = files_in(tmp_path)
+    same(run(precision=0.008, output=tmp_path), loose)
+    assert done == list(range(loose["replications"][0], tight["replications"][0])) != []
+    assert files_in(tmp_path) == before
+
+
+def test_no_event_is_not_precision():
+    with pytest.warns(simgpu.SimWarning, match="not reached in 1 of 1"):
+        table = study.run(SCENARIOS[2], "bh", 3000, alphas=(0.05, 1e-9), precision=0.1)
+    assert table[["replications", "fdr_se"]].iloc[1].tolist() == [3000, 0]
+
+
+def test_a_power_of_one_is_precise_once_an_exception_could_not_matter():
+    table = study.run(Example1(m=100, pi0=0.1, mu=(0, 30)), "bh", 9000, precision=0.0004)
+    assert (table["power"][0], table["replications"][0]) == (1, 3000)
+
+
+def test_a_few_replications_that_agree_are_not_precision(monkeypatch):
+    monkeypatch.setattr(_workers, "block_size", lambda scenario: 2)
+    assert study.run(SCENARIOS[0], "bh", 500, precision=0.5)["replications"][0] == 100
+
+
+def test_differences_are_paired():
+    arguments = (Example1(m=300), {"a": "storey", "b": "bh"}, 200, (0.05, 0.2))
+    table = study.run(*arguments, baseline="b").set_index(["procedure", "alpha"])
+    each = study.run(*arguments, per_replication=True)
+    for ours, theirs in (("fdr", "fdp"), ("power", "power")):
+        wide = each.pivot(index="replication", columns=["procedure", "alpha"], values=theirs)
+        np.testing.assert_allclose(table[f"{ours}_diff"]["a"], (wide["a"] - wide["b"]).mean())
+        np.testing.assert_allclose(table[f"{ours}_diff_se"]["a"], (wide["a"] - wide["b"]).sem())
+        assert table[f"{ours}_diff"]["b"].tolist() == [0, 0]
+    assert (table["power_diff_se"]["a"] < table["power_se"]["a"]).all()
+
+
+@given(st.lists(st.integers(0, 9).map(lambda k: k / 9), min_size=1, max_size=90))
+def test_the_percentile_is_numpys(values):
+    found, _ = _estimates.quantile(Counter(values), 0.95)
+    assert found == pytest.approx(np.quantile(values, 0.95))
+
+
+def test_the_percentiles_error_is_its_spread():
+    samples = np.random.default_rng(0).beta(2, 30, (400, 1000))
+    found, errors = np.transpose([_estimates.quantile(Counter(x.tolist()), 0.95) for x in samples])
+    assert errors.mean() == pytest.approx(found.std(), rel=4 / np.sqrt(2 * 400))
+
+
+def test_a_design_file_and_flags_give_the_same(tmp_path, cli):
+    text = 'procedures = ["storey", "bh"]\nreplications = 9000\n'
+    text += '[[scenarios]]\ntype = "example1"\nm = 100\npi0 = 0.95'
+    (tmp_path / "a.toml").write_text('precision = 0.005\nbaseline = "bh"\n' + text)
+    (tmp_path / "b.toml").write_text(text)
+    expected = study.run(SCENARIOS[1], ["storey", "bh"], 9000, precision=0.005, baseline="bh")
+    for name, flags in (("a", []), ("b", ["--precision", "5e-3", "--baseline", "bh"])):
+        _, printed, _ = cli("study", tmp_path / f"{name}.toml", "-o", tmp_path / name, *flags)
+        assert "power_diff_se" in printed
+        assert_frame_equal(pd.read_csv(tmp_path / name / "results.csv"), expected)
+        same(study.load(tmp_path / name, baseline="bh"), expected)
+
+
+@pytest.fixture
+def batches(monkeypatch):
+    """The batches that a backend other than NumPy is given, with room for 3,500 replications."""
+    seen = []
+
+    def on_numpy(job, rows):
+        seen.append((rows.start, rows.stop))
+        return _blocks.run_block(replace(job, backend="numpy"), rows)
+
+    monkeypatch.setattr(_workers, "run_block", on_numpy)
+    monkeypatch.setattr(_workers, "rows_that_fit", lambda job: 3500)
+    return seen
+
+
+def test_a_device_takes_several_blocks_and_saves_the_same_files(tmp_path, batches):
+    run = partial(study.run, SCENARIOS[1], "bh")
+    run(500, backend="jax", output=tmp_path)
+    run(7200, backend="jax", output=tmp_path)
+    assert batches == [(0, 500), (500, 3000), (3000, 6000), (6000, 7200)]
+    paths = sorted(tmp_path.glob("blocks/*"))
+    assert [len(np.load(path)["values"]) for path in paths] == [1000] * 7 + [200]
+    for lost in (1, 2, 4):
+        paths[lost].unlink()
+    batches.clear()
+    table = run(7200, backend="jax", output=tmp_path)
+    assert batches == [(1000, 3000), (4000, 5000)]
+    same(table, run(7200))
+    same(run(7200, backend="jax", precision=0.006), precise := run(7200, precision=0.006))
+    assert precise["replications"][0] % 3000
+
+
+def test_a_batch_is_written_while_the_next_is_computed(tmp_path, monkeypatch):
+    computing, write, compute = threading.Event(), _checkpoints.atomic, _workers.run_block
+
+    def interrupted_at_the_third(job, rows):
+        if rows.start == 1000:
+            computing.set()
+        if rows.start == 2000:
+            raise KeyboardInterrupt
+        return compute(job, rows)
+
+    monkeypatch.setattr(_workers, "run_block", interrupted_at_the_third)
+    monkeypatch.setattr(_checkpoints, "atomic", lambda path: computing.wait(30) and write(path))
+    with pytest.raises(KeyboardInterrupt):
+        study.run(SCENARIOS[0], "bh", 5000, output=tmp_path)
+    assert study.load(tmp_path)["replications"][0] == 2000
+
+
+@pytest.mark.parametrize("replications", [5, 5000])
+def test_a_failed_write_is_an_error(replications, tmp_path, monkeypatch):
+    def full(*arguments, **options):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.raises(OSError, match="No space"):
+        study.run(SCENARIOS[0], "bh", replications, output=tmp_path)
+    assert not list(tmp_path.glob("blocks/*"))
