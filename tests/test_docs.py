@@ -83,6 +83,9 @@ def faults_in_docstring(item):
     faults = [name for name, is_needed in needed.items() if is_needed and name not in sections]
     if not summary.partition("\n")[0].endswith("."):
         faults.append("summary")
+    if is_method and not rest:  # A summary alone will do, if it names every argument.
+        unnamed = [x for x in inspect.signature(item).parameters if f"`{x}`" not in summary]
+        return faults + ["Parameters"] * (unnamed != ["self"])
     is_returned = "constructing directly" in " ".join(text.split())
     is_constructed = not (is_function or is_returned or issubclass(item, Exception))
     if is_function or (is_constructed and item is not simgpu.study.Scenario):
