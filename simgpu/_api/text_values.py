@@ -28,12 +28,10 @@ _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 # With a space for each separator: what a date looks like, and the ways in which it can be meant.
 _DATES = {
     r"^[12]\d{3} \d\d? \d\d?$": ["%Y %m %d"],
-    r"^(19|20)\d\d [01]\d$": ["%Y %m"],
     r"^\d\d? \d\d? [12]\d{3}$": ["%d %m %Y", "%m %d %Y"],
     r"^\d\d? \d\d? \d\d$": ["%d %m %y", "%m %d %y", "%y %m %d"],
     rf"^\d\d? {_MONTH} \d{{4}}$": ["%d %B %Y"],
     rf"^{_MONTH} \d\d? \d{{4}}$": ["%B %d %Y"],
-    rf"^{_MONTH} \d{{4}}$": ["%B %Y"],
     rf"^\d\d? {_MONTH} \d\d$": ["%d %B %y"],
 }
 
@@ -105,6 +103,9 @@ def _time_in_days(text: pl.Series) -> pl.Series:
 def _dates(column: pl.Series, text: pl.Series, place: Place) -> pl.Series | None:
     """Days since 1970, or None unless most cells look like dates or times of one form."""
     days = text.str.replace(_TIME, "").str.replace_all(r"[-/., ]+", " ")
+    # A month alone is taken at its first day.
+    days = days.str.replace(rf"^({_MONTH} \d{{4}})$", "1 $1")
+    days = days.str.replace(r"^((19|20)\d\d [01]\d)$", "$1 1")
     if (days == "").all():
         return _time_in_days(text).set(text.is_null(), None)
     for pattern, forms in _DATES.items():
