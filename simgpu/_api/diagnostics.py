@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simgpu._backend import HostArray
+from simgpu._method import independent
 from simgpu._method.decision import Settings
 from simgpu._method.evidence import MULTIPLES, Evidence
 
@@ -64,6 +65,15 @@ MESSAGES = {
     ),
     "non_normal": (
         'The null does not look normal, which method="parametric" assumes. Use method="guarded".'
+    ),
+    "selected_prior": (
+        "Almost no p1 is near 0.5, as when only the first study's hits were kept. Such p1 are not "
+        "uniform under the null, and combining them gives false discoveries. Pass every hypothesis "
+        "that the first study tested."
+    ),
+    "shared_samples": (
+        "Unremarkable p1 and p2 are correlated, as when the studies share samples or controls, and "
+        'combining them then gives false discoveries. Use method="guarded", which allows for it.'
     ),
     "p1_alone": (
         "Over a quarter of the discoveries have p2 above 0.5, so they rest on p1 alone. A "
@@ -152,6 +162,15 @@ def judge(table: HostArray, settings: Settings) -> dict[str, Doubt]:
     if settings.method != "guarded":
         flags |= _flags_of_the_paper(seen, settings)
     return raised(flags, MESSAGES)
+
+
+def judge_independent(table: HostArray, uses_bh: bool) -> dict[str, Doubt]:
+    """From the columns of `simgpu._method.independent.Doubts`."""
+    seen = independent.Doubts(*table.T)
+    outcome = " So p1 was not used, and the answer is Benjamini-Hochberg's." if uses_bh else ""
+    of_the_null = {name: MESSAGES[name] + outcome for name in ("selected_prior", "shared_samples")}
+    flags = {"all_missing": seen.m == 0, "filtered": looks_filtered(seen.m, seen.n_above_half)}
+    return raised(seen._asdict() | flags, MESSAGES | of_the_null)
 
 
 def raised(flags: dict[str, Any], messages: dict[str, str]) -> dict[str, Doubt]:

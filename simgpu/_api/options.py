@@ -3,13 +3,13 @@
 import math
 import numbers
 from functools import lru_cache
-from typing import Any
+from typing import Any, get_args
 
 import numpy as np
 
 from simgpu._api.conversion import host_numbers
 from simgpu._backend import NUMPY, Backend, HostArray, owner
-from simgpu._method.decision import METHODS, Grids, Settings
+from simgpu._method.decision import Grids, Method, Settings
 from simgpu._method.sim.pi0 import LAMBDAS
 from simgpu._util.checks import choice, level, number
 
@@ -19,13 +19,15 @@ MAX_LAMBDAS = 1_000
 MAX_COUNTS = 2**31
 
 
-def settings(method: Any, alpha: Any, alpha_prime: Any, c: Any) -> Settings:
-    choice("method", method, METHODS)
+def settings(
+    method: Any, alpha: Any, alpha_prime: Any, c: Any, two_sided: bool = False
+) -> Settings:
+    choice("method", method, get_args(Method))
     alpha = level("alpha", alpha)
     if not 0 <= number("c", c) < 1e6:
         raise ValueError(f"c={c!r} must be a z-value from 0 up, such as 0 or 0.5.")
     prime = alpha if alpha_prime is None else level("alpha_prime", alpha_prime)
-    return Settings(method, alpha, prime, float(c))
+    return Settings(method, alpha, prime, float(c), two_sided)
 
 
 def _grid(name: str, values: Any, limit: int) -> HostArray:

@@ -1,7 +1,8 @@
 """`sim_fdr`: validate, pick an engine, run the procedure and assemble the answer."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 from simgpu import _engines
 from simgpu._api import diagnostics, options
@@ -12,7 +13,7 @@ from simgpu._api.sim_result import SimResult
 from simgpu._backend import Array, BackendName, HostArray
 from simgpu._backend.memory import budget, in_chunks, join
 from simgpu._engines import EngineName
-from simgpu._method import evidence
+from simgpu._method import evidence, independent
 from simgpu._method.decision import Decision, Method
 from simgpu._method.procedure import decide
 from simgpu._method.scales import SCALES, Pairs, Scale, pair_up
@@ -31,6 +32,7 @@ def sim_fdr(
     lambdas: Sequence[float] | HostArray | None = None,
     c: float = 0.0,
     scale: Scale = "p",
+    tail: Literal["positive", "two"] = "positive",
     axis: int = LAST_AXIS,
     backend: BackendName | None = None,
     engine: EngineName = "auto",
@@ -39,19 +41,19 @@ def sim_fdr(
     """Control the false discovery rate with a preliminary and a primary p-value per hypothesis.
 
     The null hypothesis is that **both** p-values are null. A hypothesis with a tiny `p1` and an
-    unremarkable `p2` can therefore be rejected. For claims about one p-value, helped by side
-    information, use `covariate_fdr`.
+    unremarkable `p2` can therefore be rejected.
 
     Parameters
     ----------
     p1, p2 : array_like
         Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out; NaN in
-        `p1` alone counts as 0.5. Axes other than `axis` are a batch of separate problems.
+        `p1` alone is no prior. Axes other than `axis` are a batch of separate problems.
     alpha : float
         The false discovery rate to control, in (0, 1).
-    method : {"guarded", "parametric", "nonparametric"}
-        The default holds its level however few signals there are. The others are methods I and II
-        of Du and Zhang (2014), which need hundreds of discoveries to hold theirs.
+    method : {"guarded", "independent", "parametric", "nonparametric"}
+        The default holds its level however few signals there are, and allows `p1` and `p2` to be
+        correlated. "independent" finds more when they come from separate samples. The others are
+        the paper's methods I and II, which need hundreds of discoveries to hold their level.
     thetas : int or array_like
         A number of equally spaced directions in [0, π/2], or the angles in radians. 0 is `p1`
         alone and π/2 is `p2` alone. One angle fixes the direction.
@@ -64,6 +66,8 @@ def sim_fdr(
         z-values above −c are taken as null when `sigma0` is estimated.
     scale : {"p", "z", "neglog10"}
         What both inputs hold. For "z", large positive values are evidence.
+    tail : {"positive", "two"}
+        With "two", signed z of two independent studies count in either sign when they agree.
     axis : int
         The axis along which the hypotheses lie.
     backend : {None, "numpy", "cupy", "jax", "auto"}
@@ -91,10 +95,20 @@ def sim_fdr(
     SimWarning
         Once, listing every reason found to doubt the answer.
 
+    See Also
+    --------
+    covariate_fdr : For claims about one p-value, helped by side information.
+    analyse_table : The same for a table, with groups, filters and joins.
+
+    Notes
+    -----
+    Each pair is projected on a direction θ, as z(θ) = Φ⁻¹(p1) cos θ + Φ⁻¹(p2) sin θ, and the
+    smallest z(θ) are rejected. The methods differ in how they choose θ and count the nulls. The
+    manual's page on methods gives their steps, and what is proved and measured of each.
+
     References
     ----------
-    Du and Zhang, "Single-index modulated multiple testing", Annals of Statistics 42(4), 2014. The
-    manual's page on methods has the guarded method's steps.
+    Du and Zhang, "Single-index modulated multiple testing", Annals of Statistics 42(4), 2014.
 
     Examples
     --------
@@ -104,7 +118,12 @@ def sim_fdr(
     >>> int(simgpu.sim_fdr(p1, data["pvalue"], method="parametric").n_rejected)
     207
     """
-    settings = options.settings(method, alpha, alpha_prime, c)
+    settings = options.settings(method, alpha, alpha_prime, c, tail == "two")
+    choice("tail", tail, ("positive", "two"))
+    if tail == "two" and (method, scale) != ("independent", "z"):
+        raise ValueError(
+            'tail="two" needs signed z of two studies: scale="z", method="independent".'
+        )
     choice("scale", scale, SCALES)
     limit = None if max_memory is None else whole_number("max_memory", max_memory, 1)
     inputs = prepare({"p1": p1, "p2": p2}, scale, axis, backend)
@@ -112,22 +131,35 @@ def sim_fdr(
     grids = options.grids(thetas, lambdas, be)
     directions = grids.directions.size
     options.check_counts(rows, directions)
-    per_row = _engines.fitting_work(size) if method == "guarded" else size * directions
+    per_row = {"guarded": _engines.fitting_work(size), "independent": size}.get(
+        method, size * directions
+    )
     runner = _engines.choose(engine, be, rows * per_row)
     need = runner.row_bytes(size, directions)
+    need += independent.row_bytes(size) if method == "independent" else 0
 
     def work(some: slice, allowed: int) -> tuple[Pairs, Decision, Array]:
         z1, z2 = (runner.to_z(x[some, :], scale) for x in inputs.arrays)
         pairs = pair_up(z1, z2, be, complete=inputs.complete)
         del z1, z2
-        cloud = runner.cloud(pairs, allowed, inputs.complete, settings.alpha_prime)
+        cloud_of = partial(
+            runner.cloud, allowed=allowed, complete=inputs.complete, level=settings.alpha_prime
+        )
+        if method == "independent":
+            decision, seen = next(independent.decide(pairs, None, grids, [settings], cloud_of))
+            return pairs, decision, be.xp.concat(list(seen), axis=-1)
+        cloud = cloud_of(pairs)
         decision, view = next(decide(cloud, grids, [settings]))
         return pairs, decision, evidence.gather(cloud, view, decision)
 
     with be.scope():
         allowed = budget(be, limit, need, streaming=runner.name == "fused")
         pairs, decision, table = join(be, in_chunks(be, work, rows, need, allowed))
-        doubts = diagnostics.judge(be.to_host(table), settings)
+        seen = be.to_host(table)
+    if method == "independent":
+        doubts = diagnostics.judge_independent(seen, uses_bh=directions > 1)
+    else:
+        doubts = diagnostics.judge(seen, settings)
     messages = inputs.doubts | diagnostics.in_words(doubts)
     warn(messages.values())
     fit = SimFit(

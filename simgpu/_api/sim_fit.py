@@ -14,8 +14,8 @@ from simgpu._api.diagnostics import Doubt
 from simgpu._api.layout import Layout
 from simgpu._backend import NUMPY, Array, Backend
 from simgpu._backend.memory import budget, in_chunks, join, map_arrays
-from simgpu._method import estimates
-from simgpu._method.decision import RULES, Decision, Grids, Settings
+from simgpu._method import estimates, independent
+from simgpu._method.decision import BH, RULES, Decision, Grids, Settings
 from simgpu._method.procedure import count_in_every_direction
 from simgpu._method.scales import Pairs, blank_missing
 from simgpu._method.sim.projection import project
@@ -27,7 +27,15 @@ _MEANINGS = {
     "mirror": "mirror count with a floor, in a direction chosen blind",
     "bh": "Benjamini-Hochberg on p2",
     "bh_quarter": "Benjamini-Hochberg on p2 at alpha/4, as the mirror rule just missed",
+    "independent": "Benjamini-Hochberg on p(theta), each theta learned from the other hypotheses",
+    "independent_folds": "Benjamini-Hochberg on p(theta), each theta learned from other blocks",
 }
+
+
+def projected(pairs: Pairs, decision: Decision) -> Array:
+    if decision.z is not None:
+        return decision.z
+    return project(pairs.z1, pairs.z2, decision.cos, decision.sin)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +66,7 @@ class SimFit:
         def chunk(rows: slice, _: int) -> Array:
             pairs = self.pairs.rows(rows)
             decision = map_arrays(lambda x: x[rows, ...], self.decision)
-            z = project(pairs.z1, pairs.z2, decision.cos, decision.sin)
-            return work(z, pairs, decision)
+            return work(projected(pairs, decision), pairs, decision)
 
         n_rows, size = self.pairs.z2.shape
         need = _engines.ArrayEngine(self.be).row_bytes(size, 1)
@@ -84,17 +91,20 @@ class SimFit:
 
     @cached_property
     def counts(self) -> Array:
-        """The guarded method does not need them, so its scan waits until they are asked for."""
+        """Where the method does not need them, the scan waits until they are asked for."""
         if self.decision.counts is not None:
             return self.decision.counts
         (n_rows, size), directions = self.pairs.z2.shape, self.grids.directions.size
         engine = self._engine_for(n_rows * size * directions)
 
         def chunk(rows: slice, allowed: int) -> Array:
-            cloud = engine.cloud(self.pairs.rows(rows), allowed, False, self.settings.alpha_prime)
+            pairs = self.pairs.rows(rows)
+            if self.settings.two_sided:
+                pairs = independent.with_mirror_images(pairs, self.be)
+            cloud = engine.cloud(pairs, allowed, False, self.settings.alpha_prime)
             return count_in_every_direction(cloud, self.grids, [self.settings])[self.settings]
 
-        need = engine.row_bytes(size, directions)
+        need = engine.row_bytes(size * (1 + self.settings.two_sided), directions)
         allowed = budget(self.be, self.max_memory, 0)
         return join(self.be, in_chunks(self.be, chunk, n_rows, need, allowed))
 
@@ -150,7 +160,8 @@ class SimFit:
     def report(self) -> summary.Report:
         be, decision = self.be, self.decision
         with be.scope():
-            against = be.count(decision.rejected & (self.pairs.z2 > 0))[:, None]
+            above_half = independent.primary_above_half(self.pairs, self.settings.two_sided, be)
+            against = be.count(decision.rejected & above_half)[:, None]
             columns = [
                 self.pairs.m,
                 decision.n_rejected,
@@ -170,6 +181,8 @@ class SimFit:
             "pi0": summary.spread(pi0, ".3f"),
             "threshold": summary.spread(threshold, ".3g"),
         }
+        if self.settings.method == "guarded" and (rule >= BH).any():
+            figures["hint"] = 'for two studies on separate samples, use the method "independent"'
         title = (
             f"SIM, {self.settings.method} method, at FDR {self.settings.alpha:g} "
             f"({be.name}, {self.engine} engine)"

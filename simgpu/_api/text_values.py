@@ -59,8 +59,8 @@ def _read_as(text: pl.Series, mark: str) -> pl.Series:
     return bare.cast(pl.Float64, strict=False).set(~is_number, None)
 
 
-def _count_words(text: pl.Series) -> float:
-    return (_read_as(text, ".").is_null() & _read_as(text, ",").is_null()).sum()
+def _count_words(text: pl.Series) -> int:
+    return int((_read_as(text, ".").is_null() & _read_as(text, ",").is_null()).sum())
 
 
 def under_both_marks(column: pl.Series, text: pl.Series, place: Place) -> dict[str, pl.Series]:

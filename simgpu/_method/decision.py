@@ -1,17 +1,22 @@
 """What every method is given, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple
 
 from simgpu._backend import Array, Backend, HostArray
 from simgpu._method.sim.direction import Directions
 
-Method = Literal["guarded", "parametric", "nonparametric"]
-METHODS: tuple[Method, ...] = get_args(Method)
+Method = Literal["guarded", "parametric", "nonparametric", "independent"]
+#: Those that `simgpu._method.procedure` runs, which estimate the null.
+METHODS: tuple[Method, ...] = ("guarded", "parametric", "nonparametric")
 
 #: The rules that can decide a row. A `Decision` holds a position in this.
-RULES = ("parametric", "nonparametric", "mirror", "bh", "bh_quarter")
-PARAMETRIC, NONPARAMETRIC, MIRROR, BH, BH_QUARTER = (float(i) for i in range(len(RULES)))
+RULES = (
+    "parametric", "nonparametric", "mirror", "bh", "bh_quarter", "independent", "independent_folds"
+)  # fmt: skip
+PARAMETRIC, NONPARAMETRIC, MIRROR, BH, BH_QUARTER, INDEPENDENT, INDEPENDENT_FOLDS = (
+    float(i) for i in range(len(RULES))
+)
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,7 @@ class Settings:
     alpha: float
     alpha_prime: float
     c: float = 0.0
+    two_sided: bool = False
 
 
 class Grids:
@@ -35,7 +41,7 @@ class Decision(NamedTuple):
     """Shaped (batch, 1), but for ``rejected`` (batch, hypotheses) and ``counts`` (batch, θ)."""
 
     rejected: Array
-    #: None under the guarded method, which does not need them.
+    #: None unless the method needs them to choose its direction.
     counts: Array | None
     n_rejected: Array
     theta: Array
@@ -53,3 +59,5 @@ class Decision(NamedTuple):
     #: Under the guarded method, the fields of `simgpu._method.guarded.rule.Blind`; else None.
     floor_sigma: Array | None
     empty_mirror: Array | None
+    #: Under the independent method, each z(θ), since each hypothesis has a θ of its own.
+    z: Array | None = None

@@ -30,6 +30,8 @@ def expected_false(
         s, n_rejected = ordered, be.arange(1, ordered.shape[-1] + 1)
     else:
         n_rejected = be.search(ordered, s, "right")
+    if method == "independent":
+        return pairs.m * be.ndtr(s)
     if method != "guarded":
         return pairs.m * fit.pi0 * null_cdf(ordered, s, pairs.m, fit, method, be)
     by_mirror = floor.expected_false(ordered, s, n_rejected, pairs, fit.floor_sigma, be)

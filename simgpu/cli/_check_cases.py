@@ -122,9 +122,12 @@ def cases(rows: int, m: int) -> dict[str, Case]:
         "c": 0.5,
         "alpha_prime": 0.6,
     }
+    two_sided: dict[str, Any] = {"method": "independent", "tail": "two", "thetas": 5}
     return {
         **{method: partial(_fit, p1, p2, method=method) for method in METHODS},
         **{f"{method}, 1-D": partial(_fit, p1[0], p2[0], method=method) for method in METHODS},
+        "independent": partial(_fit, p1, p2, method="independent"),
+        "independent, two-sided": partial(_fit, *long[:, 0], scale="z", **two_sided),
         "-log10 p, c and α′": partial(_fit, -np.log10(p1), far, **unusual),
         "long rows": partial(_fit, *long, scale="z", method="nonparametric", thetas=5),
         "covariates": partial(_covariates, p2, p1),

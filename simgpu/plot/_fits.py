@@ -9,10 +9,10 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simgpu import _engines
-from simgpu._api.sim_fit import SimFit
+from simgpu._api.sim_fit import SimFit, projected
 from simgpu._api.sim_result import SimResult, fit_of
 from simgpu._backend import NUMPY, HostArray
-from simgpu._engines.array import SortedCloud
+from simgpu._engines.array import SortedCloud, SortedView
 from simgpu._method.procedure import decide
 from simgpu._method.scales import CEILING
 from simgpu._method.sim.procedure import pi0_estimates
@@ -46,7 +46,8 @@ def _single(result: SimResult) -> tuple[SimFit, HostArray, HostArray, HostArray]
 def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """Draw the (p1, p2) plane and the rejection region.
 
-    The scales are normal, on which the region's edge is straight.
+    The scales are normal, on which the region's edge is straight. Under the independent method a
+    pair can lie across the edge, which is drawn for `theta`, as its own θ differs or it has no p1.
 
     Parameters
     ----------
@@ -96,13 +97,11 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
             )
     if rejected.any():
         cos, sin, cut = fit.cos.item(), fit.sin.item(), fit.cut.item()
-        foot = (cut * cos, cut * sin)
-        ax.axline(
-            foot,
-            (foot[0] - sin, foot[1] + cos),
-            color=OTHER,
-            label=f"boundary, θ = {fit.theta.item():.2f}",
-        )
+        label = f"boundary, θ = {fit.theta.item():.2f}"
+        two_cuts = np.array([1, -1]) * max(ndtri(ndtr(cut) / 2), -_EDGE)
+        for i, at in enumerate(two_cuts if whole.settings.two_sided else [cut]):
+            foot = (at * cos, at * sin)
+            ax.axline(foot, (foot[0] - sin, foot[1] + cos), color=OTHER, label=None if i else label)
     ticks = [1e-15, 1e-9, 1e-5, 0.01, 0.5, 0.99, 0.99999]
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(ndtri(ticks), [f"{p:g}".replace("e-0", "e-") for p in ticks])
@@ -188,9 +187,9 @@ def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     >>> result = simgpu.sim_fdr(p1, data["pvalue"])
     >>> ax = simgpu.plot.null_histogram(result)
     """
-    whole, z1, z2, rejected = _single(result)
+    whole, _, _, rejected = _single(result)
     ax, fit = axes(ax), whole.decision
-    z = fit.cos.item() * z1 + fit.sin.item() * z2
+    z = projected(whole.pairs, fit)[whole.pairs.z2 < CEILING]
     reach = float(np.clip(np.abs(z).max(), 3, 7))
     edges = np.linspace(-reach, reach, 2 * int(np.clip(math.sqrt(len(z)) / 3, 5, 40)) + 1)
     counts = np.histogram(np.clip(z, -reach, reach), edges)[0]
@@ -229,7 +228,8 @@ def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     """
     whole, *_ = _single(result)
     ax, fit, grids = axes(ax), whole.decision, whole.grids
-    view = SortedCloud(whole.pairs, NUMPY).along(fit.cos, fit.sin)
+    z = projected(whole.pairs, fit)
+    view = SortedView(SortedCloud(whole.pairs, NUMPY), z[:, None, :])
     sigma = fit.sigma if result.method == "parametric" else None
     estimates = pi0_estimates(view, whole.pairs.m, sigma, grids, NUMPY)[0]
     ax.plot(grids.lambdas, estimates, ".-", color=OURS, label="estimate")
@@ -281,15 +281,16 @@ def discoveries(
         checks.level("alpha", a)
         for a in (np.linspace(0, top, 21)[1:] if alphas is None else alphas)
     ]
-    own_prime = settings.alpha_prime != settings.alpha
-    requests = [
-        dataclasses.replace(settings, alpha=a, alpha_prime=settings.alpha_prime if own_prime else a)
-        for a in levels
-    ]
-    work = len(z2) * whole.grids.directions.size * len(levels)
-    cloud = _engines.choose("auto", NUMPY, work).cloud(pairs, 2**23, False, 1.0)
-    ours = [fit.n_rejected.item() for fit, _ in decide(cloud, whole.grids, requests)]
-    bh = LinearStepUp(ndtr(z2)[None, :], NUMPY)
+    if settings.method == "independent":  # Its q-values serve every level.
+        ours = [np.count_nonzero(whole.qvalues <= a) for a in levels]
+    else:
+        prime = None if settings.alpha_prime == settings.alpha else settings.alpha_prime
+        requests = [dataclasses.replace(settings, alpha=a, alpha_prime=prime or a) for a in levels]
+        work = len(z2) * whole.grids.directions.size * len(levels)
+        cloud = _engines.choose("auto", NUMPY, work).cloud(pairs, 2**23, False, 1.0)
+        ours = [fit.n_rejected.item() for fit, _ in decide(cloud, whole.grids, requests)]
+    p2 = 2 * ndtr(-np.abs(z2)) if settings.two_sided else ndtr(z2)
+    bh = LinearStepUp(p2[None, :], NUMPY)
     ax.plot(levels, ours, ".-", color=OURS, label=f"SIM, {result.method}")
     ax.plot(levels, [bh.rejected(a).sum() for a in levels], ".--", color=OTHER, label="BH on p2")
     ax.set(xlabel="α", ylabel="discoveries", title="Discoveries by level")

@@ -3,18 +3,19 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast, get_args
 
 import numpy as np
 
 from simgpu._api import options
 from simgpu._backend import Array
 from simgpu._engines import ArrayEngine
+from simgpu._method import independent
 from simgpu._method.covariate.bins import bin_numbers
 from simgpu._method.covariate.rule import fit_covariates
-from simgpu._method.decision import METHODS, Method, Settings
+from simgpu._method.decision import Method, Settings
 from simgpu._method.procedure import decide
-from simgpu._method.scales import pair_up, to_p
+from simgpu._method.scales import Pairs, pair_up, to_p
 from simgpu._method.stages import Cloud
 from simgpu._util import checks
 from simgpu.baselines import _definitions
@@ -25,7 +26,7 @@ from simgpu.neuro._rules.regions import regions_of
 from simgpu.study._names import name_of, plain
 from simgpu.study._protocol import Sample
 
-NAMES = (*METHODS, "covariate", *_definitions.STEP_UP_NAMES, "mean_filter", "map")
+NAMES = (*get_args(Method), "covariate", *_definitions.STEP_UP_NAMES, "mean_filter", "map")
 
 
 #: How many times each method has been corrected, counting from 1. Checkpoints store these, so that
@@ -39,7 +40,7 @@ class Sim:
 
     Parameters
     ----------
-    method : {"guarded", "parametric", "nonparametric"}
+    method : {"guarded", "parametric", "nonparametric", "independent"}
         As in `simgpu.sim_fdr`.
     thetas : int or array_like
         A number of directions, or the angles.
@@ -97,8 +98,8 @@ def checked(procedure: Any) -> Procedure:
 
 
 def as_sim(procedure: Procedure) -> Sim | None:
-    if isinstance(procedure, str) and procedure in METHODS:
-        return Sim(procedure)
+    if isinstance(procedure, str) and procedure in get_args(Method):
+        return Sim(cast(Method, procedure))
     return procedure if isinstance(procedure, Sim) else None
 
 
@@ -125,7 +126,9 @@ class Batch:
         self._allowed, self._complete, self._level = allowed, complete, level
 
     def _cloud_of(self, z1: Array, z2: Array) -> Cloud:
-        pairs = pair_up(z1, z2, self._be, complete=self._complete)
+        return self._cloud_from(pair_up(z1, z2, self._be, complete=self._complete))
+
+    def _cloud_from(self, pairs: Pairs) -> Cloud:
         return self._engine.cloud(pairs, self._allowed, self._complete, self._level)
 
     @cached_property
@@ -149,7 +152,12 @@ class Batch:
         """For procedures with the same grids, so that one scan serves them at every level."""
         grids = options.grids(sims[0].thetas, sims[0].lambdas, self._be)
         requests = [settings_of(sim, alpha) for sim in sims for alpha in alphas]
-        for fit, _ in decide(cloud, grids, requests):
+        fits = (
+            independent.decide(cloud.pairs, None, grids, requests, self._cloud_from)
+            if sims[0].method == "independent"
+            else decide(cloud, grids, requests)
+        )
+        for fit, _ in fits:
             yield Outcome(fit.rejected, fit.theta, fit.pi0)
 
     def _own(self, procedure: Callable[..., Any], alpha: float) -> Outcome:
@@ -228,7 +236,8 @@ class Batch:
         groups: dict[Any, dict[int, Sim]] = {}
         for i, procedure in enumerate(procedures):
             if sim := as_sim(procedure):
-                groups.setdefault((sim.thetas, sim.lambdas), {})[i] = sim
+                shared = sim.thetas, sim.lambdas, sim.method == "independent"
+                groups.setdefault(shared, {})[i] = sim
             else:
                 yield from ((i, outcome) for outcome in self._other(procedure, alphas))
         for group in groups.values():

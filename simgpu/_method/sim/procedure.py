@@ -23,6 +23,8 @@ class NullEstimate(NamedTuple):
 
 def count_discoveries(view: View, settings: Settings, be: Backend) -> Array:
     """Parts (b) and (c): R(θ) at level α′ in each of the view's directions."""
+    if settings.method == "independent":
+        return view.normal_step(be.xp.ones_like(view.halves[0]), settings.alpha_prime).n
     if settings.method == "parametric":
         moments = view.moments(settings.c)
         sigma = null_scale(moments, view.halves[0] if settings.c > 0 else moments.n / 2, be)

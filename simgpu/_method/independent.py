@@ -1,0 +1,248 @@
+"""Two studies on separate samples: BH on z(θ), with each θ learned from other hypotheses.
+
+Under the null z(θ) is standard normal in every direction, so no null has to be estimated.
+docs/methods.md has the steps, and what is proved of them.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from simgpu._backend import Array, Backend, HostArray
+from simgpu._method.decision import BH, INDEPENDENT, INDEPENDENT_FOLDS, Decision, Grids, Settings
+from simgpu._method.scales import CEILING, MISSING, Pairs, clamp, to_z
+from simgpu._method.sim.direction import Direction, Directions
+from simgpu._method.sim.procedure import estimate_null
+from simgpu._method.sim.projection import project
+from simgpu._method.stages import Cloud
+
+# Pairs are counted in square cells out to z = ±6. The outer cells hold everything beyond.
+_WIDTH, _BINS = 0.5, 24
+_CELLS = _BINS**2
+_CENTRES = (np.arange(_BINS) - _BINS / 2 + 0.5) * _WIDTH
+_Z1, _Z2 = np.repeat(_CENTRES, _BINS), np.tile(_CENTRES, _BINS)
+
+# The models: a share of the hypotheses are signals, whose mean lies so far out at some angle.
+# The angles pass both ends of [0, π/2], or a posterior mean could never reach one study alone.
+_ANGLES = np.radians(np.arange(-30, 121, 7.5))
+_SHARES = np.array([0.0001, 0.001, 0.01, 0.1])
+_DISTANCE = 3.0
+# A pair whose odds of being a signal are this high is rejected anyway, and says no more about θ.
+_SURE_ODDS = 100.0
+
+_FOLDS = 10
+# Rows are compared in a sample, and within a radius that holds 99% of nulls and few signals.
+_SAMPLE, _NULL_RADIUS = 2**12, 3.0
+# The correlation of |z| that counts as serial. It is about that of z-values correlated by 0.3.
+_SERIAL = 0.05
+
+# The studies' correlation is judged on pairs within ±1.5, where it shrinks by this factor.
+_INNER, _SHRINKAGE = 1.5, 0.55
+# Many weak signals that the studies share can look like a null correlation up to this.
+_OVERLAP = 0.15
+
+
+class Doubts(NamedTuple):
+    """What the diagnostics are judged from. Each is (batch, 1)."""
+
+    m: Array
+    n_above_half: Array
+    selected_prior: Array
+    shared_samples: Array
+
+
+def row_bytes(size: int) -> int:
+    """Working memory for the posteriors, the counts by fold, the sample and the pairs."""
+    posteriors = 32 * min(size, _CELLS) * len(_ANGLES) * len(_SHARES)
+    return posteriors + 32 * _CELLS * _FOLDS + 256 * min(size, _SAMPLE) + 64 * size
+
+
+@cache
+def _log_likelihoods(two_sided: bool) -> tuple[HostArray, HostArray]:
+    """(cells, models): the log-likelihood of a pair, over the null's; and each model's angle."""
+    angles, shares = (x.ravel() for x in np.meshgrid(_ANGLES, _SHARES))
+    along = -project(_Z1[:, None], _Z2[:, None], np.cos(angles), np.sin(angles))
+    ratio = (np.cosh if two_sided else np.exp)(_DISTANCE * along) * math.exp(-(_DISTANCE**2) / 2)
+    odds = shares * ratio
+    return np.log(1 - shares + odds / (1 + odds / _SURE_ODDS)), angles
+
+
+def _cells(pairs: Pairs, is_paired: Array, be: Backend) -> Array:
+    """Each pair's cell, or one past the last."""
+    first, second = (
+        clamp(be.xp.floor(z / _WIDTH) + _BINS / 2, 0, _BINS - 1, be) for z in (pairs.z1, pairs.z2)
+    )
+    return be.xp.where(is_paired, first * _BINS + second, float(_CELLS))
+
+
+def _likeness(pairs: Pairs, before: Array, n_paired: Array, lag: Array | int, be: Backend) -> Array:
+    """(batch, 4): the correlation of |z(θ)| between pairs so far apart, in four directions.
+
+    ``before`` counts the pairs before each row. Sizes are compared since signs can be arbitrary.
+    """
+    xp = be.xp
+    spacing = xp.maximum(n_paired / _SAMPLE, 1.0)
+    sample = xp.floor(be.arange(0, min(_SAMPLE, before.shape[-1])) * spacing)
+    is_used, sizes = sample + lag < n_paired, []
+    cos, sin = be.asarray([[1], [1], [0], [-1]]), be.asarray([[0], [1], [1], [1]])
+    for rank in (sample, sample + lag):
+        rows = be.search(before, rank, "right") - 1
+        z1, z2 = be.pick(pairs.z1, rows), be.pick(pairs.z2, rows)
+        is_used = is_used & (z1 * z1 + z2 * z2 < _NULL_RADIUS**2)
+        sizes.append(xp.abs(project(z1[:, None, :], z2[:, None, :], cos, sin)))
+    used = xp.astype(is_used, xp.float64)[:, None, :]
+    n = xp.maximum(be.total(used), 1.0)
+    a, b = ((x - (be.total(x * used) / n)[..., None]) * used for x in sizes)
+    return be.total(a * b) / xp.maximum(xp.sqrt(be.total(a * a) * be.total(b * b)), 1e-9)
+
+
+def _folds(
+    pairs: Pairs, is_paired: Array, blocks: Array | None, be: Backend
+) -> tuple[Array, Array]:
+    """Each pair's fold, by its block or its run of rows, and whether folds are needed at all."""
+    xp = be.xp
+    if blocks is not None:
+        return xp.where(is_paired, blocks % _FOLDS, 0.0), pairs.m >= 0
+    remaining = be.suffix_sum(xp.astype(is_paired, xp.float64))
+    before, n_paired = remaining[:, :1] - remaining, xp.maximum(remaining[:, :1], 1.0)
+    near = _likeness(pairs, before, n_paired, 1, be)
+    far = _likeness(pairs, before, n_paired, xp.ceil(n_paired / _FOLDS), be)
+    are_alike = xp.min(near, axis=-1, keepdims=True) > xp.maximum(3 / xp.sqrt(n_paired), _SERIAL)
+    # Sorting by the evidence makes rows alike too, but then also those that are a fold apart.
+    is_sorted = xp.max(far, axis=-1, keepdims=True) > xp.max(near, axis=-1, keepdims=True) / 2
+    return xp.floor(before * _FOLDS / n_paired), are_alike & ~is_sorted
+
+
+def _check_null(
+    by_fold: Array, uses_folds: Array, two_sided: bool, be: Backend
+) -> tuple[Array, Array]:
+    """Whether p1 looks selected, and samples look shared, from counts (batch, folds, cells)."""
+    xp = be.xp
+    is_inner = (np.abs(_Z1) < _INNER) & (np.abs(_Z2) < _INNER)
+    if not two_sided:  # Signals lie in the other half. Cells on the edge count half.
+        is_inner = is_inner * np.heaviside(_Z1 + _Z2, 0.5)
+    terms = [np.ones(_CELLS), np.abs(_Z1) < _WIDTH, is_inner, is_inner * _Z1 * _Z2]
+    sums = by_fold @ be.asarray(np.transpose(terms))
+    n, n_unremarkable, n_inner, products = (xp.sum(sums[..., i], axis=1) for i in range(len(terms)))
+    # 38% of null p1 are unremarkable, so ten nulls have none once in a hundred times.
+    selected = (n >= 10) & (n_unremarkable < 0.05 * n)
+    variance = n_inner * _SHRINKAGE**2
+    between_folds = _FOLDS * xp.var(sums[..., 3], axis=1, correction=1)
+    variance = xp.where(uses_folds[:, 0], xp.maximum(variance, between_folds), variance)
+    shared = products > xp.maximum(_OVERLAP * _SHRINKAGE**2 * n_inner, 3.5 * xp.sqrt(variance))
+    return selected[:, None], shared[:, None]
+
+
+def _posterior_angle(log_likelihood: Array, angles: Array, be: Backend) -> Array:
+    """The mean over the models, which lie along the last axis."""
+    xp = be.xp
+    posterior = xp.exp(log_likelihood - xp.max(log_likelihood, axis=-1, keepdims=True))
+    return (posterior @ angles) / xp.sum(posterior, axis=-1)
+
+
+def _nearest(angles: Array, grid: Directions, be: Backend) -> Direction:
+    xp, order = be.xp, be.argsort(grid.theta)
+    thetas = be.lookup(grid.theta, order)
+    midpoints = xp.concat([thetas[1:] + thetas[: grid.size - 1], be.full((1,), math.inf)]) / 2
+    place = be.search(midpoints[None, :], xp.reshape(angles, (1, -1)), "right")
+    chosen = be.lookup(order, xp.reshape(place, angles.shape))
+    return Direction(*(be.lookup(x, chosen) for x in (grid.theta, grid.cos, grid.sin)))
+
+
+def primary_above_half(pairs: Pairs, two_sided: bool, be: Backend) -> Array:
+    return be.xp.abs(pairs.z2) < NormalDist().inv_cdf(0.75) if two_sided else pairs.z2 > 0
+
+
+def _combine(
+    pairs: Pairs, blocks: Array | None, grid: Directions, two_sided: bool, be: Backend
+) -> tuple[Array, Direction, Array, Doubts]:
+    """Each z(θ); and for each row the direction that all of it gives, the rule and the doubts."""
+    xp, (n_rows, size) = be.xp, pairs.z2.shape
+    log_likelihoods, angles = map(be.asarray, _log_likelihoods(two_sided))
+
+    # 1. Count the pairs in each fold. A missing p1 is at z = 0, and makes no pair.
+    is_tested = pairs.z2 < CEILING
+    is_paired = is_tested & (pairs.z1 != 0)
+    cells = _cells(pairs, is_paired, be)
+    folds, uses_folds = _folds(pairs, is_paired, blocks, be)
+    counts = be.tally(xp.minimum(cells * _FOLDS + folds, _CELLS * _FOLDS), _CELLS * _FOLDS)
+    by_fold = xp.matrix_transpose(xp.reshape(counts, (n_rows, _CELLS, _FOLDS)))
+
+    # 2. Learn θ from all the pairs, from all but a fold, and from all but one in each cell.
+    of_fold = by_fold @ log_likelihoods
+    of_all = xp.sum(of_fold, axis=1, keepdims=True)
+    overall = _posterior_angle(of_all, angles, be)
+    without_fold = be.pick(_posterior_angle(of_all - of_fold, angles, be), folds)
+    if size < _CELLS:  # Then there are fewer pairs to leave out than cells.
+        own = xp.astype(xp.reshape(xp.minimum(cells, _CELLS - 1), (-1,)), xp.int64)
+        of_pair = xp.reshape(xp.take(log_likelihoods, own, axis=0), (n_rows, size, -1))
+        without_pair = _posterior_angle(of_all - of_pair, angles, be)
+    else:
+        without_pair = be.pick(_posterior_angle(of_all - log_likelihoods, angles, be), cells)
+    learned = _nearest(xp.where(uses_folds, without_fold, without_pair), grid, be)
+
+    # 3. Project each pair on the θ that was learned without it, or else take p2 alone.
+    selected, shared = _check_null(by_fold, uses_folds, two_sided, be)
+    uses_bh = (selected | shared) & (grid.size > 1)
+    z = project(pairs.z1, pairs.z2, learned.cos, learned.sin)
+    z = xp.where(is_paired & ~uses_bh, z, pairs.z2)
+    if two_sided:
+        z = xp.where(is_tested, to_z(2 * be.ndtr(-xp.abs(z)), "p", be), MISSING)
+
+    theta, cos, sin = _nearest(overall, grid, be)
+    direction = Direction(
+        theta=xp.where(uses_bh, math.pi / 2, theta),
+        cos=xp.where(uses_bh, 0.0, cos),
+        sin=xp.where(uses_bh, 1.0, sin),
+    )
+    rule = xp.where(uses_folds, INDEPENDENT_FOLDS, be.full((), INDEPENDENT))
+    n_above_half = be.count(is_tested & primary_above_half(pairs, two_sided, be))[:, None]
+    doubts = Doubts(pairs.m, n_above_half, *(xp.astype(x, xp.float64) for x in (selected, shared)))
+    return z, direction, xp.where(uses_bh, BH, rule), doubts
+
+
+def decide(
+    pairs: Pairs,
+    blocks: Array | None,
+    grids: Grids,
+    requests: Sequence[Settings],
+    cloud_of: Callable[[Pairs], Cloud],
+) -> Iterator[tuple[Decision, Doubts]]:
+    """Run the method at each request's level. ``blocks`` numbers each pair's block from 0."""
+    be = grids.directions.be
+    z, direction, rule, doubts = _combine(
+        pairs, blocks, grids.directions, requests[0].two_sided, be
+    )
+    one = be.xp.ones_like(pairs.m)
+    view = cloud_of(pairs._replace(z1=z, z2=z)).along(0 * one, one)
+    positive, total = view.halves
+    for settings in requests:
+        # 4. Apply BH. The null is estimated only to be reported.
+        rejected, cut = view.reject(view.normal_step(one, settings.alpha).cut)
+        null = estimate_null(view, pairs.m, grids, settings, be)
+        decision = Decision(
+            rejected=rejected,
+            counts=None,
+            n_rejected=be.count(rejected)[:, None],
+            **direction._asdict(),
+            **null._asdict(),
+            cut=cut,
+            positive=positive,
+            total=total,
+            rule=rule,
+            floor_sigma=None,
+            empty_mirror=None,
+            z=z,
+        )
+        yield decision, doubts
+
+
+def with_mirror_images(pairs: Pairs, be: Backend) -> Pairs:
+    """Each pair and its negative, on which one-sided BH makes two-sided BH's discoveries."""
+    xp = be.xp
+    z1, z2 = (xp.concat([z, xp.where(z > CEILING, z, -z)], axis=-1) for z in (pairs.z1, pairs.z2))
+    return Pairs(z1=z1, z2=z2, m=2 * pairs.m, n_listed=2 * pairs.n_listed)
