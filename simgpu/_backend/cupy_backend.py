@@ -104,8 +104,8 @@ class CupyBackend(Backend):
         return int(_SHARE * free)
 
     def is_out_of_memory(self, error: Exception) -> bool:
-        # Thrust's sorts report a failed allocation as a RuntimeError.
-        words = ("bad_alloc", "out of memory")
+        # Thrust, cuBLAS and the driver report a failed allocation as a RuntimeError.
+        words = ("bad_alloc", "ALLOC_FAILED", "out of memory", "OUT_OF_MEMORY")
         return isinstance(error, MemoryError) or any(word in str(error) for word in words)
 
     def release_memory(self) -> None:

@@ -22,7 +22,10 @@ class JaxBackend(Backend):
 
     @contextmanager
     def scope(self) -> Iterator[None]:
-        with self._jax.enable_x64(True), self._jax.numpy_rank_promotion("allow"):
+        jax = self._jax
+        # By default a recent GPU would multiply float32 matrices with only ten bits.
+        exact_products = jax.default_matmul_precision("highest")
+        with jax.enable_x64(True), jax.numpy_rank_promotion("allow"), exact_products:
             yield
 
     def is_out_of_memory(self, error: Exception) -> bool:

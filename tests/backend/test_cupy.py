@@ -247,7 +247,8 @@ def test_every_line_of_the_adapter_runs(machine, monkeypatch):
         machine.capacity, machine.claimed = 1_500_000, 10**8
         result = sim_fdr(*example((2, 2000)), method="parametric", backend="cupy", engine="array")
         be.synchronize(result.qvalues)
-        assert be.is_out_of_memory(RuntimeError("std::bad_alloc"))
+        for words in ("std::bad_alloc", "CUBLAS_STATUS_ALLOC_FAILED", "CUDA_ERROR_OUT_OF_MEMORY"):
+            assert be.is_out_of_memory(RuntimeError(words))
         assert not be.is_out_of_memory(KeyError())
         unavailable(monkeypatch)
     finally:
