@@ -13,6 +13,8 @@ for _axis in "yz":  # Grids and blocks have one dimension.
     _SPECIAL |= {f"%tid.{_axis}": "0", f"%ctaid.{_axis}": "0"}
     _SPECIAL |= {f"%ntid.{_axis}": "1", f"%nctaid.{_axis}": "1"}
 _FATAL_CALLS = ("__assertfail", "vprintf")
+# Some special functions call themselves once, to reflect an argument.
+_DEEPEST_RECURSION = 2
 
 
 @dataclass
@@ -56,7 +58,7 @@ class Program:
     def __init__(self, module):
         self.module, self.runs, self.labels = module, [Run()], {}
         self.used = Counter()  # Bytes of shared and local memory, and calls so far.
-        self.tables, self.module_addresses = {}, {}
+        self.tables, self.module_addresses, self.calling = {}, {}, []
 
     def allocate(self, variable):
         """The variable's address, as C++."""
@@ -116,7 +118,12 @@ class Program:
         elif name == "call" and not guard and self.module.functions.keys() & set(operands):
             called = next(x for x in operands if x[0] != "(")
             arguments = [x for group in operands if group != called for x in split(group[1:-1])]
+            if self.calling.count(called) == _DEEPEST_RECURSION:
+                self.add('fail("a recursion that is too deep");', instruction, scope)
+                return
+            self.calling.append(called)
             self.inline(self.module.functions[called], [scope.addresses[x] for x in arguments])
+            self.calling.pop()
         else:
             self.add(instructions.meaning(instruction, scope), instruction, scope)
 
