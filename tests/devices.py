@@ -31,11 +31,9 @@ def awkward_rows():
 
 def check_against_reference(be, method, alpha=0.2, c=0.0, engine="array"):
     p1, p2 = awkward_rows()
-    # As z, so that each library's last bit of Φ⁻¹ does not decide the ties.
-    z1, z2 = (-np.vectorize(reference.normal_scale)(p) for p in (p1, p2))
     with be.scope():
-        x1, x2 = be.asarray(z1), be.asarray(z2)
-    result = sim_fdr(x1, x2, alpha, method=method, thetas=7, scale="z", c=c, engine=engine)
+        x1, x2 = be.asarray(p1), be.asarray(p2)
+    result = sim_fdr(x1, x2, alpha, method=method, thetas=7, c=c, engine=engine)
     assert result.backend == be.name
     assert result.qvalues.device == result.rejected.device == x1.device
     for row in range(len(p1)):
@@ -45,7 +43,7 @@ def check_against_reference(be, method, alpha=0.2, c=0.0, engine="array"):
             reference.sim(p1[row], p2[row], alpha, method, 7, c=c) if method != "guarded" else None
         )
         if expected is None:
-            expected = sim_fdr(z1[row], z2[row], alpha, thetas=7, scale="z")
+            expected = sim_fdr(p1[row], p2[row], alpha, thetas=7)
         assert_matches_reference(ours, expected)
 
 

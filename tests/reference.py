@@ -14,6 +14,8 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 LAMBDAS = [0, 0.02, 0.04, 0.06, 0.08, *(round(0.1 + 0.025 * i, 3) for i in range(17))]
+#: z-values this close are equal. test_ties.py holds that to exact arithmetic.
+TIE = 1e-10
 
 
 def normal_scale(p):
@@ -29,7 +31,7 @@ def project(z1, z2, theta):
 
 def scale(z, c):
     if c == 0:
-        positive = [x for x in z if x > 0]
+        positive = [x for x in z if x > TIE]
         return math.sqrt(2 * math.fsum(x * x for x in positive) / (2 * len(positive) - 1))
     sample = [x for x in z if x > -c] + [-x for x in z if x >= c]
     return statistics.stdev(sample) if len(sample) > 1 else 0.0
@@ -37,18 +39,21 @@ def scale(z, c):
 
 def null_cdf(z, method, c):
     """F0 as a function of the z-value, or None when it cannot be estimated."""
-    if not any(x > 0 for x in z):
+    if not any(x > TIE for x in z):
         return None
     if method == "parametric":
         sigma = scale(z, c)
         return (lambda s: Fraction(float(ndtr(s / sigma)))) if sigma > 0 else None
     ordered = sorted(z)
-    d = 2 * sum(x > 0 for x in z) + sum(x == 0 for x in z)
+    d = 2 * sum(x > TIE for x in z) + sum(abs(x) <= TIE for x in z)
 
     def at_least(s):
-        return len(z) - bisect_left(ordered, s)
+        return len(z) - bisect_left(ordered, s - TIE)
 
-    return lambda s: Fraction(at_least(-s), d) if s <= 0 else 1 - Fraction(at_least(s), d)
+    def cdf(s):
+        return 1 - Fraction(at_least(s), d) if s > 2 * TIE else Fraction(at_least(max(-s, 0)), d)
+
+    return cdf
 
 
 def step_up(z, expected_false, alpha):
@@ -78,7 +83,7 @@ def count(z, method, alpha, c):
 
 def dynamic_pi0(z, cdf, lambdas):
     cuts = [float(ndtri(lam)) for lam in lambdas]
-    estimates = [sum(x > s for x in z) / (len(z) * (1 - cdf(s))) for s in cuts]
+    estimates = [sum(x > s + TIE for x in z) / (len(z) * (1 - cdf(s))) for s in cuts]
     last = len(lambdas) - 1
     j = next((j for j in range(1, last) if estimates[j] >= estimates[j - 1]), last)
     return min(estimates[j], 1), lambdas[j]

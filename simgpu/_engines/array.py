@@ -8,7 +8,7 @@ from simgpu._backend import Array, Backend
 from simgpu._backend.memory import ROW_BYTES, SCAN_BYTES
 from simgpu._backend.random import Deviates, deviates
 from simgpu._method.guarded import floor, mixture
-from simgpu._method.scales import Pairs, to_z
+from simgpu._method.scales import TIE, Pairs, to_z
 from simgpu._method.sim import threshold
 from simgpu._method.sim.null import Moments, reflected_moments
 from simgpu._method.sim.projection import project
@@ -88,8 +88,8 @@ class SortedView:
     @cached_property
     def halves(self) -> tuple[Array, Array]:
         absent = self._z.shape[-1] - self._m
-        positive = self._be.count(self._z > 0) - absent
-        return positive, positive + self._be.count(self._z >= 0) - absent
+        positive = self._be.count(self._z > TIE) - absent
+        return positive, positive + self._be.count(self._z >= -TIE) - absent
 
     def moments(self, c: float) -> Moments:
         if c not in self._moments:

@@ -6,7 +6,7 @@ from simgpu._backend import Array, Backend
 from simgpu._method.decision import BH, BH_QUARTER, Decision
 from simgpu._method.guarded import floor
 from simgpu._method.guarded.rule import NEAR_MISS_SHARE
-from simgpu._method.scales import CEILING, Pairs
+from simgpu._method.scales import CEILING, TIE, Pairs
 from simgpu._method.sim.null import mirror_count
 
 
@@ -40,10 +40,11 @@ def expected_false(
 
 
 def cut_of(t: Array, ordered: Array, m: Array, be: Backend) -> Array:
-    """Φ⁻¹(t), moved within rounding so that z ≤ cut selects just what Φ(z) ≤ t does."""
+    """Φ⁻¹(t), moved within rounding so that z ≤ cut selects what Φ(z) ≤ t does, and p = t."""
     xp = be.xp
     s = be.ndtri(t)
-    n = xp.minimum(be.search(be.ndtr(ordered), t, "right"), m)
+    by_p, by_z = be.search(be.ndtr(ordered), t, "right"), be.search(ordered, s + TIE, "right")
+    n = xp.minimum(xp.maximum(by_p, by_z), m)
     last = be.pick(ordered, n - 1)
     exact = (n > 0) & ((be.ndtr(last) == t) | (last > s)) & (t < 1)
     return xp.minimum(xp.where(exact, last, s), CEILING)

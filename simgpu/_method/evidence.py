@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from simgpu._backend import Array, Backend
 from simgpu._method.decision import Decision
-from simgpu._method.scales import CEILING, Z_OF_ONE, Z_OF_ZERO
+from simgpu._method.scales import CEILING, TIE, Z_OF_ONE, Z_OF_ZERO
 from simgpu._method.stages import Cloud, View
 
 #: Tails are counted beyond these multiples of the null's scale. The last is p = 1.
@@ -67,7 +67,7 @@ def gather(cloud: Cloud, chosen: View, fit: Decision) -> Array:
     be, xp, pairs = cloud.be, cloud.be.xp, cloud.pairs
     zero = 0 * pairs.m
     cuts = zero + be.asarray(_CUTS)
-    left, right = chosen.tails(xp.where(fit.sigma > 0, fit.sigma, 1.0) * cuts)
+    left, right = chosen.tails(xp.where(fit.sigma > 0, fit.sigma, 1.0) * cuts + TIE)
     primary_left, primary_right = cloud.along(zero, zero + 1).tails(cuts)
     sampled, tied = _ties(pairs.z2, be)
     above_half = pairs.z2 > 0

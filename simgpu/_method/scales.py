@@ -23,6 +23,11 @@ MISSING = 1e150
 #: Above every real projection and below every missing one.
 CEILING = 1e100
 
+#: z-values this close are equal, as are a value and the mirror image of another. Otherwise the last
+#: bits of Φ⁻¹, which differ between libraries, would decide whether p = 0.99 mirrors p = 0.01.
+#: Rounding 1 − p to a float moves z by less than this, down to p = 1e-6.
+TIE = 1e-10
+
 # exp() of anything smaller is close to underflow.
 _LOG_P_FAR = -690.0
 

@@ -18,7 +18,7 @@ class View(Protocol):
 
     @property
     def halves(self) -> tuple[Array, Array]:
-        """K = #{z > 0} and D = 2K + #{z = 0}."""
+        """K = #{z > 0} and D = 2K + #{z = 0}, where 0 is anything within `TIE`."""
 
     def moments(self, c: float) -> Moments:
         """The reflected sample of method I."""

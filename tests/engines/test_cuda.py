@@ -35,21 +35,14 @@ def kernels():
     return _engines.choose("fused", resolve("cupy"), 0)
 
 
-def as_z(*pvalues):
-    """So that a device's last bit of Φ⁻¹ does not decide the ties."""
-    return [-np.vectorize(reference.normal_scale)(p) for p in pvalues]
-
-
 @settings(max_examples=300)
 @given(PAIRS, LEVELS, st.none() | LEVELS, st.sampled_from(METHODS), st.sampled_from([0, 0, 0.5]))
 def test_any_small_input(pairs, alpha, alpha_prime, method, c):
     p1, p2 = np.array(pairs).T
     options = {"method": method, "thetas": 7, "alpha_prime": alpha_prime, "c": c}
-    with np.errstate(invalid="ignore"):
-        z1, z2 = as_z(p1, p2)
-    result = simgpu.sim_fdr(z1, z2, alpha, scale="z", backend="cupy", engine="fused", **options)
+    result = simgpu.sim_fdr(p1, p2, alpha, backend="cupy", engine="fused", **options)
     if method == "guarded":  # test_guarded.py holds the array engine to the reference.
-        expected = simgpu.sim_fdr(z1, z2, alpha, scale="z", engine="array", **options)
+        expected = simgpu.sim_fdr(p1, p2, alpha, engine="array", **options)
     else:
         expected = reference.sim(p1, p2, alpha, **options)
     assert_matches_reference(result, expected)

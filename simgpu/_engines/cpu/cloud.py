@@ -12,7 +12,7 @@ from simgpu._engines.cpu import grid, mixtures, steps, sums
 from simgpu._engines.cpu.jit import launch
 from simgpu._method.guarded.floor import ADDED
 from simgpu._method.guarded.mixture import Mixture
-from simgpu._method.scales import CEILING, Pairs
+from simgpu._method.scales import CEILING, TIE, Pairs
 from simgpu._method.sim.null import Moments
 from simgpu._method.sim.threshold import SLACK, Step
 from simgpu._method.stages import View, mirror_rate, normal_rate
@@ -58,7 +58,7 @@ class GridView:
         return out
 
     def _over_blocks(
-        self, kernel: Callable[..., None], results: int, width: int, argument: object
+        self, kernel: Callable[..., None], results: int, width: int, *arguments: object
     ) -> HostArray:
         """Sums shaped (results, batch, width), taken a block at a time to stay within cache."""
         cloud = self._cloud
@@ -66,15 +66,15 @@ class GridView:
             np.empty((results, len(self._m), cloud.blocks, width)),
             cloud.size * width // 150,
         )
-        launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, argument, out)
+        launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, *arguments, out)
         return out[:, :, 0] if cloud.blocks == 1 else np.add.reduce(out, axis=2)
 
-    def _ranks(self, cuts: HostArray) -> HostArray:
-        return self._over_blocks(sums.ranks, 2, cuts.shape[1], cuts)
+    def _ranks(self, cuts: HostArray, tie: float = 0.0) -> HostArray:
+        return self._over_blocks(sums.ranks, 2, cuts.shape[1], cuts, tie)
 
     @cached_property
     def halves(self) -> tuple[HostArray, HostArray]:
-        positive, not_negative = self._m - self._ranks(np.zeros(self._shape))
+        positive, not_negative = self._m - self._ranks(np.zeros(self._shape), TIE)
         return positive, positive + not_negative
 
     def tails(self, cuts: HostArray) -> tuple[HostArray, HostArray]:
@@ -104,7 +104,7 @@ class GridView:
         return count, coarse + fine
 
     def steady_moments(self, c: float) -> Moments:
-        n, squares = self._steady(c or math.ulp(0.0), CEILING, True)
+        n, squares = self._steady(c or math.nextafter(TIE, 1), CEILING, True)
         if c == 0:
             return Moments(2 * n, np.zeros(n.shape), 2 * squares)
         inner, total = self._steady(math.nextafter(-c, 0), c, False)

@@ -13,7 +13,7 @@ from simgpu._backend import HostArray
 from simgpu._engines.cpu.grid import Grid, at_most, count_up_to, row_of, window
 from simgpu._engines.cpu.jit import helper, kernel
 from simgpu._engines.cpu.normal import ndtri
-from simgpu._method.scales import CEILING, P_MIN
+from simgpu._method.scales import CEILING, TIE
 from simgpu._method.sim.threshold import MIRROR_TIE
 
 #: Values that hug the BH line can need a round each. After this many the count is returned as
@@ -189,9 +189,9 @@ def mirror_steps(
                 cut = _select(images, settled, top[3], position - top[2])
                 settled = position - top[2]
                 if guard:
-                    cut = -cut - MIRROR_TIE
-                elif allowed < available:
-                    cut = min(np.nextafter(-cut, -math.inf), -P_MIN)
+                    cut = -max(cut, 0.0) - MIRROR_TIE
+                else:
+                    cut = np.nextafter(-cut - TIE, -math.inf) if allowed < available else cut + TIE
             if sigma > 0:
                 tail = rate[b, d] * k / (max(listed - k, listed / 2) + rate[b, d] * k)
                 cut = min(cut, sigma * ndtri(tail))

@@ -7,7 +7,7 @@ import numpy as np
 from simgpu._backend import HostArray
 from simgpu._engines.cpu.grid import Grid, block_of, run_of, window
 from simgpu._engines.cpu.jit import helper, kernel, summing
-from simgpu._method.scales import CEILING
+from simgpu._method.scales import CEILING, TIE
 from simgpu._method.sim.null import SPLIT
 
 #: Rows are cut into pieces of this length for the passes that read every pair.
@@ -17,18 +17,19 @@ PIECE = 2**16
 @kernel
 def ranks(
     start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, cuts: HostArray,
-    out: HostArray,
+    tie: float, out: HostArray,
 ) -> None:  # fmt: skip
-    """out[0] = #{z ≤ cut} and out[1] = #{z < cut}. Each job is an entry of (batch, blocks, n)."""
+    """out[0] = #{z ≤ cut + tie} and out[1] = #{z < cut − tie}, each (batch, blocks, cuts)."""
     values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
     for job in range(start, stop):
         b, block, j = job // width // blocks, job // width % blocks, job % width
         cut, d = min(max(cuts[b, j], -CEILING), CEILING), min(j, cos.shape[1] - 1)
-        below, n = window(block_of(grid, b, block, blocks), cos[b, d], sin[b, d], cut, cut, values)
+        low, high = cut - tie, cut + tie
+        below, n = window(block_of(grid, b, block, blocks), cos[b, d], sin[b, d], low, high, values)
         up_to, under = below, below
         for i in range(n):
-            up_to += values[i] <= cut
-            under += values[i] < cut
+            up_to += values[i] <= high
+            under += values[i] < low
         out[0, b, block, j], out[1, b, block, j] = up_to, under
 
 
@@ -88,7 +89,7 @@ def moments(
         row = block_of(grid, b, block, blocks)
         if job == start or d == 0:
             _suffix_sums(row, sums)
-        kept = _above(row, sums, cos[b, d], sin[b, d], -c, values)
+        kept = _above(row, sums, cos[b, d], sin[b, d], -c if c > 0 else TIE, values)
         reflected = kept
         if c > 0:
             reflected = _above(row, sums, cos[b, d], sin[b, d], np.nextafter(c, 0.0), values)

@@ -6,7 +6,7 @@ from simgpu._backend import Array, Backend, random
 from simgpu._engines.cuda.module import THREADS, Module
 from simgpu._method.guarded import mixture
 from simgpu._method.guarded.floor import ADDED
-from simgpu._method.scales import CEILING
+from simgpu._method.scales import CEILING, TIE
 from simgpu._method.sim.null import SPLIT
 from simgpu._method.sim.threshold import MIRROR_TIE
 
@@ -35,6 +35,7 @@ def _constants() -> dict[str, Any]:
     return {
         "CEILING": CEILING,
         "MIRROR_TIE": MIRROR_TIE,
+        "TIE": TIE,
         "ADDED": ADDED,
         "SPLIT": SPLIT,
         "NORMAL_RULE": NORMAL_RULE,

@@ -136,14 +136,14 @@ __device__ inline void pass_over(const Job &job, const Search &search, Span span
         double z = project(job.cosine, job.sine, job.z1[i], job.z2[i]);
         if (z > CEILING) continue;
         record(search, tally, key_of(z), false, last_values);
-        if (z < 0 || job.rule == NORMAL_RULE) continue;
+        if (z < -TIE || job.rule == NORMAL_RULE) continue;
         if (job.rule != MIRROR_RULE) {
-            record(search, tally, key_of(-z - MIRROR_TIE) + 1, true, last_images);
+            record(search, tally, key_of(-fmax(z, 0.0) - MIRROR_TIE) + 1, true, last_images);
             continue;
         }
         // Method II's null holds each value from 0 up at -z, and each positive one just above z.
-        record(search, tally, key_of(-z), true, last_images);
-        if (z > 0) record(search, tally, key_of(z) + 1, true, last_images);
+        record(search, tally, key_of(-z - TIE), true, last_images);
+        if (z > TIE) record(search, tally, key_of(z + TIE) + 1, true, last_images);
     }
     if (last_values) atomicAdd(&tally.values[BINS - 1], last_values);
     if (last_images) atomicAdd(&tally.images[BINS - 1], last_images);

@@ -32,9 +32,9 @@ extern "C" __global__ void half_plane_sums(
     for (Index i = span.first + threadIdx.x; i < span.last; i += THREADS) {
         double z = project(cosine[job], sine[job], z1[row + i], z2[row + i]);
         if (z > CEILING) continue;
-        sums[POSITIVE] += z > 0;
-        sums[TOTAL] += (z > 0) + (z >= 0);
-        if (z >= c && z > 0) {
+        sums[POSITIVE] += z > TIE;
+        sums[TOTAL] += (z > TIE) + (z >= -TIE);
+        if (c > 0 ? z >= c : z > TIE) {
             sums[N] += 2;
             add_steadily(z * z, sums[OUTER], sums[OUTER_REST]);
         } else if (fabs(z) < c) {

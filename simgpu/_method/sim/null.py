@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.scales import CEILING
+from simgpu._method.scales import CEILING, TIE
 
 #: Terms are split into multiples of 1 / SPLIT and a remainder; see `steady_sum`.
 SPLIT = 2.0**20
@@ -35,7 +35,7 @@ def reflected_moments(z: Array, c: float, be: Backend, *, steady: bool) -> Momen
     def squares(x: Array) -> Array:
         return steady_sum(x * x, be) if steady else be.sum_of_squares(x)
 
-    outer = ((z >= c) if c > 0 else (z > 0)) & (z < CEILING)
+    outer = ((z >= c) if c > 0 else (z > TIE)) & (z < CEILING)
     n, reflected = 2 * be.count(outer), 2 * squares(xp.where(outer, z, 0.0))
     if c == 0:
         return Moments(n, 0 * n, reflected)
@@ -56,5 +56,7 @@ def null_scale(moments: Moments, positive: Array, be: Backend) -> Array:
 
 def mirror_count(ordered: Array, s: Array, m: Array, total: Array, be: Backend) -> Array:
     """D · F0(s) of method II (eq. 4.3), where ``total`` is D."""
-    at_least = m - be.search(ordered, be.xp.abs(s), "left")
-    return be.xp.where(s <= 0, at_least, total - at_least)
+    xp, is_positive = be.xp, s > 2 * TIE
+    beyond = xp.where(is_positive, s, -xp.minimum(s, 0.0)) - TIE
+    at_least = m - be.search(ordered, beyond, "left")
+    return xp.where(is_positive, total - at_least, at_least)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
 from simgpu._method.decision import Grids, Settings
+from simgpu._method.scales import TIE
 from simgpu._method.sim.null import null_scale
 from simgpu._method.sim.pi0 import dynamic_pi0
 from simgpu._method.stages import View
@@ -36,7 +37,7 @@ def pi0_estimates(view: View, m: Array, sigma: Array | None, grids: Grids, be: B
     """Part (d), eq. 4.4: π0(λ) under the normal null of scale σ, or the mirrored one for None."""
     xp = be.xp
     cuts = grids.lambda_cuts + 0 * m
-    below, mirrored = view.tails(cuts)
+    below, mirrored = view.tails(cuts + TIE)
     if sigma is not None:
         return (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-cuts / sigma))
     # Whole numbers above and below the line, so that equal ratios are equal floats.

@@ -8,13 +8,12 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.scales import CEILING, P_MIN, blank_missing
+from simgpu._method.scales import CEILING, TIE, blank_missing
 
 #: An estimate that equals the level on paper, as 1/20 equals 0.05, must pass whatever the rounding.
 SLACK = 1 + 1e-12
 
-#: The guarded rule counts a mirror image this close to the threshold as beyond it. Otherwise
-#: rounding would decide whether p = 0.99 mirrors p = 0.01.
+#: The guarded rule has a wider `TIE` between a value and a mirror image.
 MIRROR_TIE = 1e-9
 
 # Stands in for Φ⁻¹(1): times any σ it is above every real value and below every missing one.
@@ -56,13 +55,13 @@ def mirror_step(
     j = be.arange(0, width)
     m, total = m[..., None], total[..., None]
     image = be.pick(ordered, xp.broadcast_to(m - 1 - j, (*ordered.shape[:-1], width)))
-    mirrored = (j < m) & (image >= 0)
+    mirrored = (j < m) & (image >= -TIE)
     if guard:
-        cut = -xp.where(mirrored, image, 0.0) - MIRROR_TIE
+        cut = -xp.where(mirrored, xp.maximum(image, 0.0), 0.0) - MIRROR_TIE
     else:
         # Once the mirror images run out the cut is positive, and j counts down from D.
-        beyond = xp.where(j < total, be.pick(ordered, m - total + j), CEILING)
-        short = xp.minimum(xp.nextafter(-image, be.full((), -math.inf)), -P_MIN)
+        beyond = xp.where(j < total, be.pick(ordered, m - total + j) + TIE, CEILING)
+        short = xp.nextafter(-image - TIE, be.full((), -math.inf))
         cut = xp.where(mirrored, short, beyond)
     needed = xp.maximum(xp.ceil((j + float(guard)) / xp.maximum(rate[..., None], 1e-200)), 1.0)
     passes = (needed <= m) & (be.pick(ordered, xp.minimum(needed, m) - 1) <= cut)
