@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -29,20 +29,44 @@ _ANGLES = {"π/8": math.pi / 8, "π/4": math.pi / 4, "3π/8": 3 * math.pi / 8, "
 _LEVELS = (0.01, 0.05, 0.1, 0.15, 0.2, 0.25, 0.3)
 _RHOS = (0, 0.5, -0.5)
 
+# Each figure's title, and the settings that the paper leaves open.
+_COMBINATIONS = "the four combinations of (μ1, μ2, ρ0, ρ1), and the levels α′"
+_WEIGHTS = "equal weights for the three signals, and the values of ρ and α"
+_REGIONS = "θ, B, the rectangle's corner, and a uniform p1 for the mean weight"
+CAPTIONS = {
+    "figure1": ("Rejection regions at t = 0.1", _REGIONS),
+    "figure2": ("The optimal direction when ρ0 = 0.2 and ρ1 = 0.6", "π0 = 0.75, and the levels α′"),
+    "figure3": ("Estimated FDR and true FDP, Example 1", "the grid of t"),
+    "figure4": ("Fixed directions, Example 1", ""),
+    "figure5": ("The chosen θ against α′, bivariate normal", _COMBINATIONS),
+    "figure6": ("A contaminated prior, Example 1", "the values of μ2 and π0"),
+    "figure7": ("SIM and its competitors, Example 1", _WEIGHTS),
+    "figure8": ("Estimated FDR and true FDP, Example 2", "the values of π0"),
+    "figure9": ("The chosen θ against α′, bivariate t(3)", _COMBINATIONS),
+    "figure10": ("A contaminated prior, Example 2", "the values of μ"),
+    "figure11": ("SIM and its competitors, Example 2", _WEIGHTS),
+    "figure12": ("Two-sample t tests, Example 4", "the effect sizes"),
+}
 
-def _page(rows: int, columns: int, title: str, chosen: str) -> tuple[Figure, Any]:
-    figure = page(max(4.2 * columns, 7), 3.2 * rows + 1)
-    figure.suptitle(title)
+
+def draw(name: str, effort: Effort) -> Figure:
+    """Call the function of that name in this module, and add the caption."""
+    figure: Figure = globals()[name](effort)
+    title, chosen = CAPTIONS[name]
+    figure.suptitle(f"Figure {name.removeprefix('figure')}. {title}")
     if chosen:
         note = f"Not in the paper's text, and chosen here: {chosen}."
         figure.supxlabel(textwrap.fill(note, 110), fontsize="small")
+    return figure
+
+
+def _page(rows: int, columns: int) -> tuple[Figure, Any]:
+    figure = page(max(4.2 * columns, 7), 3.2 * rows + 1)
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
-def _fdr_and_power(
-    panels: dict[str, pd.DataFrame], x: str, label: str, title: str, chosen: str
-) -> Figure:
-    figure, axes = _page(len(panels), 2, title, chosen)
+def _fdr_and_power(panels: dict[str, pd.DataFrame], x: str, label: str) -> Figure:
+    figure, axes = _page(len(panels), 2)
     for (name, table), row in zip(panels.items(), axes, strict=True):
         for y, ax in zip(("fdr", "power"), row, strict=True):
             plot.study(table.replace({"procedure": _NAMES}), y, x, ax).set(title=name, xlabel=label)
@@ -55,12 +79,7 @@ def _fdr_and_power(
 
 
 def figure1(effort: Effort) -> Figure:
-    figure, axes = _page(
-        1,
-        3,
-        "Figure 1. Rejection regions at t = 0.1",
-        "θ, B, the rectangle's corner, and a uniform p1 for the mean weight",
-    )
+    figure, axes = _page(1, 3)
     p1 = np.linspace(0, 1, 1001)[1:-1]
     edges = [
         {
@@ -72,37 +91,25 @@ def figure1(effort: Effort) -> Figure:
     ]
     for ax, title, curves in zip(axes[0], ("SIM", "Weighted BH", "Rectangle"), edges, strict=True):
         for label, edge in curves.items():
-            ax.fill_between(
-                p1, edge, alpha=0.15, color=ax.plot(p1, edge, label=label)[0].get_color()
-            )
+            (line,) = ax.plot(p1, edge, label=label)
+            ax.fill_between(p1, edge, alpha=0.15, color=line.get_color())
         ax.set(xlim=(0, 1), ylim=(0, 1), xlabel="p1", ylabel="p2", title=title)
         ax.legend()
     return figure
 
 
 def figure2(effort: Effort) -> Figure:
-    figure, ((ax,),) = _page(
-        1,
-        1,
-        "Figure 2. The optimal direction when ρ0 = 0.2 and ρ1 = 0.6",
-        "π0 = 0.75, and the levels α′",
-    )
-    model, thetas = (
-        theory.NormalModel((2, 1.5), rho=0.2, rho_signal=0.6),
-        np.linspace(0, math.pi / 2, 61),
-    )
+    figure, ((ax,),) = _page(1, 1)
+    model = theory.NormalModel((2, 1.5), rho=0.2, rho_signal=0.6)
+    thetas = np.linspace(0, math.pi / 2, 61)
     levels = np.arange(1, 21) / 50
     best = [theory.optimal_theta(model, a) for a in levels]
     heights = [theory.threshold(model, t, model.pi0 * a) for t, a in zip(best, levels, strict=True)]
     ax.plot(best, heights, "k", label="solutions of eq. 4.6")
     for i in (2, 4, 9, 14):
-        line = ax.plot(
-            thetas,
-            theory.threshold(model, thetas, model.pi0 * levels[i]),
-            "--",
-            label=f"α′ = {levels[i]:g}",
-        )
-        ax.plot(best[i], heights[i], "o", color=line[0].get_color())
+        thresholds = theory.threshold(model, thetas, model.pi0 * levels[i])
+        (line,) = ax.plot(thetas, thresholds, "--", label=f"α′ = {levels[i]:g}")
+        ax.plot(best[i], heights[i], "o", color=line.get_color())
     angle_axis(ax)
     ax.set_ylabel("threshold t")
     ax.legend(fontsize="small")
@@ -112,15 +119,13 @@ def figure2(effort: Effort) -> Figure:
 def _estimates(ax: Any, scenario: Scenario, angle: str, t: HostArray, effort: Effort) -> None:
     """Mean estimated FDR of both methods, and the mean FDP, at thresholds t in one direction."""
     be, totals = resolve(effort.backend), np.zeros((3, len(t)))
+    fixed = [_ANGLES[angle]]
     for start in range(0, effort.replications, 50):
+        rows = range(start, min(start + 50, effort.replications))
         with be.scope():
-            sample = generate(
-                scenario, 0, range(start, min(start + 50, effort.replications)), ArrayEngine(be)
-            )
+            sample = generate(scenario, 0, rows, ArrayEngine(be))
             for i, method in enumerate(PAPER_METHODS):
-                fit = sim_fdr(
-                    sample.p1, sample.p2, method=method, thetas=[_ANGLES[angle]], scale=sample.scale
-                )
+                fit = sim_fdr(sample.p1, sample.p2, method=method, thetas=fixed, scale=sample.scale)
                 totals[i] += be.to_host(fit.fdr(t)).sum(axis=0)
             p, null = be.to_host(fit.pvalues), ~be.to_host(sample.signal)
         for row in p:
@@ -134,7 +139,7 @@ def _estimates(ax: Any, scenario: Scenario, angle: str, t: HostArray, effort: Ef
 
 
 def figure3(effort: Effort) -> Figure:
-    figure, axes = _page(1, 3, "Figure 3. Estimated FDR and true FDP, Example 1", "the grid of t")
+    figure, axes = _page(1, 3)
     for ax, angle in zip(axes[0], _ANGLES, strict=False):
         _estimates(ax, Example1(mu=(2, 2)), angle, np.linspace(0, 1, 101)[1:], effort)
     return figure
@@ -150,15 +155,11 @@ def figure4(effort: Effort) -> Figure:
         panels[f"ρ = {rho}"] = table.assign(
             theta=table["theta_mean"], procedure=np.repeat(PAPER_METHODS, 11)
         )
-    return _fdr_and_power(panels, "theta", "θ", "Figure 4. Fixed directions, Example 1", "")
+    return _fdr_and_power(panels, "theta", "θ")
 
 
-def _stability(
-    effort: Effort, kind: Any, means: Sequence[tuple[float, float]], title: str
-) -> Figure:
-    figure, axes = _page(
-        2, 2, title, "the four combinations of (μ1, μ2, ρ0, ρ1), and the levels α′"
-    )
+def _stability(effort: Effort, kind: Any, means: Sequence[tuple[float, float]]) -> Figure:
+    figure, axes = _page(2, 2)
     cases = [(mu, *rhos) for mu in means for rhos in ((0.2, 0.6), (-0.2, 0.4))]
     for ax, (mu, rho, rho_signal) in zip(axes.flat, cases, strict=True):
         table = effort.run(kind(mu=mu, rho=rho, rho_signal=rho_signal), PAPER_METHODS, _LEVELS[1:])
@@ -168,24 +169,17 @@ def _stability(
 
 
 def figure5(effort: Effort) -> Figure:
-    return _stability(
-        effort,
-        Example1,
-        [(2, 1.5), (2, 2.5)],
-        "Figure 5. The chosen θ against α′, bivariate normal",
-    )
+    return _stability(effort, Example1, [(2, 1.5), (2, 2.5)])
 
 
 def _contaminated(
-    effort: Effort, kind: Any, means: dict[float, Any], methods: Sequence[str], pi0: float
+    effort: Effort, kind: Any, means: dict[Any, Any], methods: Sequence[str], pi0: float
 ) -> pd.DataFrame:
+    renamed = {f"{_NAMES[method]}, contaminated": method for method in methods}
     parts = []
     for x, mu in means.items():
         clean = effort.run(kind(mu=mu, pi0=pi0), [*PAPER_METHODS, "storey"])
-        noisy = effort.run(
-            kind(mu=mu, pi0=pi0, contamination=1),
-            {f"{_NAMES[m]}, contaminated": m for m in methods},
-        )
+        noisy = effort.run(kind(mu=mu, pi0=pi0, contamination=1), renamed)
         parts += [clean.assign(mu=x, scenario=""), noisy.assign(mu=x, scenario="")]
     return pd.concat(parts)
 
@@ -196,34 +190,24 @@ def figure6(effort: Effort) -> Figure:
         f"π0 = {pi0}": _contaminated(effort, Example1, means, PAPER_METHODS, pi0)
         for pi0 in (0.75, 0.9)
     }
-    return _fdr_and_power(
-        panels, "mu", "μ2", "Figure 6. A contaminated prior, Example 1", "the values of μ2 and π0"
-    )
+    return _fdr_and_power(panels, "mu", "μ2")
 
 
-def _competitors(effort: Effort, kind: Any, sizes: Sequence[float], title: str) -> Figure:
+def _competitors(effort: Effort, kind: Any, sizes: Sequence[float]) -> Figure:
     mu = [(size, size) for size in sizes]
     panels = {
         f"ρ = {rho}": effort.run(kind(mu=mu, pi0=0.9, rho=rho), list(_NAMES), _LEVELS)
         for rho in _RHOS
     }
-    return _fdr_and_power(
-        panels,
-        "alpha",
-        "α",
-        title,
-        "equal weights for the three signals, and the values of ρ and α",
-    )
+    return _fdr_and_power(panels, "alpha", "α")
 
 
 def figure7(effort: Effort) -> Figure:
-    return _competitors(effort, Example1, (1, 2, 3), "Figure 7. SIM and its competitors, Example 1")
+    return _competitors(effort, Example1, (1, 2, 3))
 
 
 def figure8(effort: Effort) -> Figure:
-    figure, axes = _page(
-        2, 2, "Figure 8. Estimated FDR and true FDP, Example 2", "the values of π0"
-    )
+    figure, axes = _page(2, 2)
     for row, pi0 in zip(axes, (0.75, 0.9), strict=True):
         for ax, angle in zip(row, ("π/4", "π/2"), strict=True):
             _estimates(ax, Example2(pi0=pi0), angle, np.linspace(0, 0.05, 51)[1:], effort)
@@ -232,45 +216,21 @@ def figure8(effort: Effort) -> Figure:
 
 
 def figure9(effort: Effort) -> Figure:
-    return _stability(
-        effort, Example2, [(6, 4), (4, 6)], "Figure 9. The chosen θ against α′, bivariate t(3)"
-    )
+    return _stability(effort, Example2, [(6, 4), (4, 6)])
 
 
 def figure10(effort: Effort) -> Figure:
-    table = _contaminated(
-        effort, Example2, {x: (x, x) for x in (4, 5, 6, 7, 8)}, ["nonparametric"], 0.9
-    )
-    return _fdr_and_power(
-        {"π0 = 0.9": table},
-        "mu",
-        "μ",
-        "Figure 10. A contaminated prior, Example 2",
-        "the values of μ",
-    )
+    means = {x: (x, x) for x in (4, 5, 6, 7, 8)}
+    table = _contaminated(effort, Example2, means, ["nonparametric"], 0.9)
+    return _fdr_and_power({"π0 = 0.9": table}, "mu", "μ")
 
 
 def figure11(effort: Effort) -> Figure:
-    return _competitors(
-        effort, Example2, (3, 6, 8), "Figure 11. SIM and its competitors, Example 2"
-    )
+    return _competitors(effort, Example2, (3, 6, 8))
 
 
 def figure12(effort: Effort) -> Figure:
-    procedures = {m: m for m in PAPER_METHODS} | {
-        "50% variance filter": "two_stage",
-        "storey": "storey",
-    }
+    procedures: dict[str, str] = {m: m for m in PAPER_METHODS}
+    procedures |= {"50% variance filter": "two_stage", "storey": "storey"}
     table = effort.run([Example4(effect=x) for x in (1, 1.25, 1.5, 1.75, 2, 2.5)], procedures)
-    return _fdr_and_power(
-        {"α = 0.05": table},
-        "scenario_effect",
-        "μ1 − μ2",
-        "Figure 12. Two-sample t tests, Example 4",
-        "the effect sizes",
-    )
-
-
-FIGURES: dict[str, Callable[[Effort], Figure]] = {
-    f"figure{i}": globals()[f"figure{i}"] for i in range(1, 13)
-}
+    return _fdr_and_power({"α = 0.05": table}, "scenario_effect", "μ1 − μ2")

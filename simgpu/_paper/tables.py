@@ -51,22 +51,15 @@ def table2(effort: Effort) -> pd.DataFrame:
     for mu2, published in _TABLE_2.items():
         found = effort.run(study.Example1(mu=(2, mu2)), PAPER_METHODS, (0.05, 0.1))
         found = found.sort_values("alpha", kind="stable")
-        labels = {
-            "mu1": 2.0,
-            "mu2": mu2,
-            "alpha_prime": found["alpha"],
-            "method": found["procedure"],
-        }
-        ours = {
-            name: found[name] for name in ("theta_mean", "theta_sd", "theta_mean_se", "theta_sd_se")
-        }
-        theta0 = theory.optimal_theta(theory.NormalModel((2, mu2), rho=0.2))
-        theirs = {
-            "paper_theta_mean": published[:8:2],
-            "paper_theta_sd": published[1::2],
-            "paper_theta0": published[8],
-        }
-        parts.append(pd.DataFrame({**labels, **ours, "theta0": theta0, **theirs}))
+        found = found.assign(mu1=2.0, mu2=mu2, alpha_prime=found.alpha, method=found.procedure)
+        labels = ["mu1", "mu2", "alpha_prime", "method"]
+        part = found[[*labels, "theta_mean", "theta_sd", "theta_mean_se", "theta_sd_se"]].assign(
+            theta0=theory.optimal_theta(theory.NormalModel((2, mu2), rho=0.2)),
+            paper_theta_mean=published[:8:2],
+            paper_theta_sd=published[1::2],
+            paper_theta0=published[8],
+        )
+        parts.append(part)
     return pd.concat(parts, ignore_index=True)
 
 
@@ -76,22 +69,10 @@ def table3(effort: Effort) -> pd.DataFrame:
     published = [value for row in _TABLE_3.values() for value in row]
     for label, weights in (("equal", None), ("4:4:1", (4, 4, 1))):
         found = effort.run(study.Example3(weights=weights), procedures, list(_TABLE_3))
-        found = found.sort_values("alpha", kind="stable").rename(
-            columns={"fdr": "fdp", "fdr_se": "fdp_se"}
-        )
-        found = found.assign(weights=label, paper_fdp=published[::2], paper_power=published[1::2])
-        names = [
-            "weights",
-            "alpha",
-            "procedure",
-            "fdp",
-            "power",
-            "fdp_se",
-            "power_se",
-            "paper_fdp",
-            "paper_power",
-        ]
-        parts.append(found[names])
+        found = found.sort_values("alpha", kind="stable")
+        found = found.assign(weights=label, fdp=found.fdr, fdp_se=found.fdr_se)
+        part = found[["weights", "alpha", "procedure", "fdp", "power", "fdp_se", "power_se"]]
+        parts.append(part.assign(paper_fdp=published[::2], paper_power=published[1::2]))
     return pd.concat(parts, ignore_index=True)
 
 

@@ -4,8 +4,7 @@ from argparse import Namespace
 from pathlib import Path
 
 from simgpu._backend import resolve
-from simgpu._paper import tables
-from simgpu._paper.figures import FIGURES
+from simgpu._paper import figures, tables
 from simgpu._util import checks
 from simgpu._util.files import atomic
 
@@ -13,9 +12,9 @@ _TABLES = {"table2": tables.table2, "table3": tables.table3}
 
 
 def run(options: Namespace) -> int:
-    items = options.items or [*_TABLES, *FIGURES]
+    items = options.items or [*_TABLES, *figures.CAPTIONS]
     for item in items:
-        checks.choice("item", item, [*_TABLES, *FIGURES])
+        checks.choice("item", item, [*_TABLES, *figures.CAPTIONS])
     replications = 500 if options.replications is None else options.replications
     effort = tables.Effort(
         checks.whole_number("replications", replications, 1), resolve(options.backend).name
@@ -28,6 +27,6 @@ def run(options: Namespace) -> int:
                 table.to_csv(temporary, index=False)
                 gaps = "\n" + tables.largest_gaps(table)
             else:
-                FIGURES[item](effort).savefig(temporary, dpi=110)
+                figures.draw(item, effort).savefig(temporary, dpi=110)
         print(f"Wrote {path}{gaps}", flush=True)
     return 0
