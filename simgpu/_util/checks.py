@@ -27,9 +27,11 @@ def number(name: str, value: Any) -> float:
     return float(value)
 
 
-def whole_number(name: str, value: Any, least: int) -> int:
+def whole_number(name: str, value: Any, least: int, most: float = math.inf) -> int:
     if not (number(name, value) >= least and float(value).is_integer()):
         raise ValueError(f"{name}={value!r} must be a whole number from {least} up.")
+    if value > most:
+        raise ValueError(f"{name}={int(value):,} is too large; the limit is {most:,}.")
     return int(value)
 
 

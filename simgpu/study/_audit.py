@@ -60,8 +60,8 @@ def _gives_saved_results(
     is_unchanged = code == stored_code and "-" in code
     limit = _SPOT_CHECK if is_unchanged else sys.maxsize
     blocks = store.blocks(number, block_size(job.scenario), limit)
-    is_own_data = not is_built_in(job.scenario)
-    suspects = [i for i, item in enumerate(job.procedures) if is_own_data or callable(item)]
+    check_all = job.has_ties or not is_built_in(job.scenario)
+    suspects = [i for i, item in enumerate(job.procedures) if check_all or callable(item)]
     job = dataclasses.replace(job, procedures=tuple(job.procedures[i] for i in suspects))
     begun = ((block, workers.begin(run_block, job, block.replications)) for block in blocks)
     with progress_bar(len(store.saved_blocks(number)), "blocks checked", progress) as bar:
@@ -80,17 +80,16 @@ def _count_saved(store: Checkpoints, number: int, job: Job) -> int:
     return count
 
 
-def _why_closed(
-    store: Checkpoints, jobs: Sequence[Job], workers: Workers, progress: bool | None
-) -> str | None:
+def _why_different(
+    store: Checkpoints, doubted: dict[int, Job], workers: Workers, progress: bool | None
+) -> str:
     """What sets the saved numbers apart from today's, unless that is an edit, which is refused."""
-    used = {method_of(procedure) for procedure in jobs[0].procedures}
-    if outdated := " and ".join(repr(name) for name in store.corrected if name in used):
-        return f"{store.folder} was computed before the method {outdated} was corrected"
-    for number, job in enumerate(jobs):
-        if job.built_in or _gives_saved_results(store, number, job, workers, progress):
+    for number, job in doubted.items():
+        if _gives_saved_results(store, number, job, workers, progress):
             continue
         name = name_of(job.scenario)
+        if job.built_in:
+            return f"{name} was computed before the handling of tied p-values was corrected"
         problem = f"{name} no longer gives its saved results: your code has changed"
         before, now = (code.partition("-")[0] for code in store.codes(name))
         if store.corrected and before in ("", now):
@@ -99,7 +98,7 @@ def _why_closed(
             f"{problem}, or has randomness of its own. Nothing was changed. Use a new folder; "
             "simgpu.study.load gives this one's table."
         )
-    return None
+    return ""
 
 
 def may_compute(
@@ -114,10 +113,13 @@ def may_compute(
         return True
     counts = [_count_saved(store, number, job) for number, job in enumerate(jobs)]
     has_work = min(counts) < replications
-    reason = _why_closed(store, jobs, workers, progress)
-    if reason is None and has_work and store.left_out and not all(job.built_in for job in jobs):
-        reason = f"Your code can be checked only with all the scenarios of {store.folder} listed"
-    if reason is None:
+    ties_matter = has_work and "ties" in store.corrected
+    doubted = {i: x for i, x in enumerate(jobs) if not x.built_in or (ties_matter and x.has_ties)}
+    reason = store.why_outdated([method_of(procedure) for procedure in jobs[0].procedures])
+    reason = reason or _why_different(store, doubted, workers, progress)
+    if not reason and has_work and doubted and store.left_out:
+        reason = f"{store.folder} can be checked only with all the scenarios listed"
+    if not reason:
         if store.stored.code and not has_work:
             store.claim()  # A harmless edit need not be checked in full again.
         return has_work

@@ -64,10 +64,19 @@ class Job:
         return is_built_in(self.scenario) and not any(map(callable, self.procedures))
 
     @property
+    def _angles(self) -> list[float]:
+        sims = filter(None, map(as_sim, self.procedures))
+        return [angle for sim in sims for angle in options.angles(sim.thetas)]
+
+    @property
     def directions(self) -> int:
         """How many directions one replication is projected on, over all procedures and levels."""
-        sims = filter(None, map(as_sim, self.procedures))
-        return len(self.alphas) * sum(len(options.angles(sim.thetas)) for sim in sims)
+        return len(self.alphas) * len(self._angles)
+
+    @property
+    def has_ties(self) -> bool:
+        """Built-in data are continuous, but for ranks, which θ = 0 takes by themselves."""
+        return isinstance(self.scenario, _scenarios.RankedTable) and 0 in self._angles
 
     def row_bytes(self, engine: _engines.ArrayEngine | None = None) -> int:
         """One replication's working memory. An engine's own figure holds for SIM alone."""

@@ -5,7 +5,7 @@ import re
 import sys
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
@@ -34,10 +34,7 @@ class Checkpoints:
                 self._saved.setdefault(int(match[1]), set()).add(int(match[2]))
         manifest = folder / _manifest.FILE
         if self._saved and not manifest.exists():
-            raise ValueError(
-                f"{folder} has checkpoints but no {_manifest.FILE}. "
-                "Restore it, or use a new folder."
-            )
+            raise ValueError(f"{folder} has blocks but no {_manifest.FILE}; restore it.")
         #: What the folder held. A study with no block yet has no claim on it.
         self.stored = _manifest.read(manifest) if manifest.exists() else None
         self.stored = self.stored if self._saved else None
@@ -54,9 +51,13 @@ class Checkpoints:
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="simgpu-checkpoints")
         self._writing: Future[None] | None = None
 
+    def why_outdated(self, methods: Container[str | None]) -> str:
+        names = " and ".join(repr(name) for name in self.corrected if name in methods)
+        return names and f"{self.folder} was computed before the method {names} was corrected"
+
     def codes(self, scenario: str) -> tuple[str, str]:
         """The fingerprint that was stored for a scenario, if any, and today's."""
-        return self._stored_code.get(scenario, ""), self._manifest.code[scenario]
+        return self._stored_code.get(scenario, ""), self._manifest.code.get(scenario, "")
 
     def claim(self) -> None:
         """Bring the folder's manifest up to date, before anything depends on it."""
@@ -127,20 +128,12 @@ def opened(output: PathLike, ours: Manifest) -> Iterator[Checkpoints]:
     """Lock the folder, and make sure that what it holds is this study."""
     folder = Path(output)
     folder.mkdir(parents=True, exist_ok=True)
-    lock = FileLock(folder / ".lock")
     try:
-        lock.acquire(timeout=0)
+        lock = FileLock(folder / ".lock").acquire(timeout=0)
     except Timeout:
-        raise ValueError(
-            f"Another process is already running a study in {folder}. "
-            "Wait for it, or use another folder."
-        ) from None
-    try:
-        store = Checkpoints(folder, ours)
+        raise ValueError(f"Another process is running a study in {folder}; wait for it.") from None
+    with lock, closing(Checkpoints(folder, ours)) as store:
         for pattern in ("blocks/.partial-*", f".partial-*-{_manifest.FILE}"):
             for leftover in folder.glob(pattern):
                 leftover.unlink()
-        with closing(store):
-            yield store
-    finally:
-        lock.release()
+        yield store

@@ -84,19 +84,15 @@ def _scenarios(table: Any, where: str, room: int) -> list[Any]:
 def _arguments(design: dict[str, Any]) -> dict[str, Any]:
     version = design.get("version", VERSION)
     if not isinstance(version, int | float):
-        raise ValueError(
-            f"version={version!r} must be a number: write version = 1, with no quotes."
-        )
+        raise ValueError(f"version={version!r} must be a number, with no quotes.")
     if version != VERSION:
-        raise ValueError(
-            f"It has version {version!r} and this simgpu reads {VERSION}. Upgrade simgpu."
-        )
+        raise ValueError(f"It has version {version!r} and this simgpu reads {VERSION}; upgrade.")
     design = _only(design, _KEYS, "the design")
     design.pop("version", None)
     for key in ("scenarios", "procedures"):
         if not isinstance(design.get(key), list):
             raise ValueError(
-                f"It needs a list of {key}, such as [[scenarios]] and procedures = [...]."
+                f"It needs a list of {key}, as in [[scenarios]] or procedures = [...]."
             )
     for key, least in (("seed", 0), ("replications", 1)):
         checks.whole_number(key, design.get(key, least), least)
@@ -114,9 +110,7 @@ def _arguments(design: dict[str, Any]) -> dict[str, Any]:
 def load(path: PathLike) -> dict[str, Any]:
     """The keyword arguments of `simgpu.study.run` that a design file stands for."""
     if os.path.getsize(path) > _MAX_BYTES:
-        raise ValueError(
-            f"{path} is too large for a design file; the limit is {_MAX_BYTES:,} bytes."
-        )
+        raise ValueError(f"{path} is too large for a design; the limit is {_MAX_BYTES:,} bytes.")
     try:
         return _arguments(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
     except UnicodeDecodeError as error:

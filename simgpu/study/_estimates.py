@@ -1,5 +1,6 @@
 """Estimates over replications, each with its Monte Carlo standard error, and when to stop."""
 
+import itertools
 import math
 from collections import Counter
 from collections.abc import Iterable, Iterator
@@ -60,25 +61,16 @@ def quantile(tally: Counter[float], share: float) -> tuple[float, float]:
     return middle, (high - low) / 4 if share + margin <= 1 else math.nan
 
 
-class Stopping:
-    """Ends each scenario at the first block after which its FDR and power are precise enough."""
-
-    def __init__(self, precision: float | None) -> None:
-        self._precision = precision
-        self.stopped: set[int] = set()
-
-    def applied_to(self, blocks: Iterable[Block]) -> Iterator[Block]:
-        scenario, moments = None, Moments()
-        for block in blocks:
-            if block.scenario in self.stopped:
-                continue
-            if self._precision is not None:
-                if block.scenario != scenario:
-                    scenario, moments = block.scenario, Moments()
-                moments.add(block.values[..., :2])
-                if _is_precise(moments, self._precision):
-                    self.stopped.add(block.scenario)
+def until_precise(blocks: Iterable[Block], precision: float, stopped: set[int]) -> Iterator[Block]:
+    """End each scenario, and add it to ``stopped``, once its FDR and power are precise enough."""
+    for scenario, own in itertools.groupby(blocks, lambda block: block.scenario):
+        moments = Moments()
+        for block in own:
             yield block
+            moments.add(block.values[..., :2])
+            if _is_precise(moments, precision):
+                stopped.add(scenario)
+                break
 
 
 def _is_precise(moments: Moments, precision: float) -> bool:

@@ -25,7 +25,7 @@ class Balls(BuiltIn):
     Parameters
     ----------
     name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
+        As in `Example1`.
     size : int
         The cube's width in voxels.
     radii : list of float
@@ -38,6 +38,11 @@ class Balls(BuiltIn):
         The Gaussian smoothness of the noise, in voxels.
     tail : {"two", "positive"}
         Which effects are tested for.
+
+    Attributes
+    ----------
+    m : int
+        The number of voxels, `size` cubed.
 
     Examples
     --------
@@ -56,9 +61,7 @@ class Balls(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        size, radii = checks.whole_number("size", self.size, 4), finite("radii", self.radii)
-        if size > 512:
-            raise ValueError(f"size={size} is too large; the limit is 512.")
+        size, radii = checks.whole_number("size", self.size, 4, 512), finite("radii", self.radii)
         if radii.ndim != 1 or len(radii) > 8 or ((radii < 0) | (radii > size / 4)).any():
             raise ValueError(f"radii={self.radii!r} must list up to 8 radii from 0 to size / 4.")
         finite("mean", checks.number("mean", self.mean))
@@ -69,19 +72,6 @@ class Balls(BuiltIn):
 
     @property
     def m(self) -> int:
-        """The number of voxels.
-
-        Returns
-        -------
-        int
-            `size` cubed.
-
-        Examples
-        --------
-        >>> from simgpu import study
-        >>> study.Balls(size=20, radii=[3]).m
-        8000
-        """
         return self.size**3
 
     def _truth(self) -> HostArray:
@@ -98,9 +88,8 @@ class Balls(BuiltIn):
         xp, sd = draws.xp, self.fwhm / math.sqrt(8 * math.log(2))
         pad = math.ceil(4 * sd)
         wide = self.size + 2 * pad
-        kernel = np.exp(
-            -((np.arange(wide)[:, None] - pad - np.arange(self.size)) ** 2) / (2 * sd * sd)
-        )
+        distances = np.arange(wide)[:, None] - pad - np.arange(self.size)
+        kernel = np.exp(-(distances**2) / (2 * sd * sd))
         smooth = draws.asarray(kernel / np.linalg.norm(kernel, axis=0))
         noise = xp.reshape(draws.normal(wide**3), (-1, wide, wide, wide))
         for _ in range(3):

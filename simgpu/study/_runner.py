@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from simgpu import _engines
-from simgpu._backend import BACKENDS, NUMPY, BackendName, resolve
+from simgpu._backend import NUMPY, BackendName, resolve
 from simgpu._engines import EngineName
 from simgpu._util import checks
 from simgpu._util.errors import warn
@@ -21,7 +21,7 @@ from simgpu._util.progress import progress_bar
 from simgpu.study import _audit, _checkpoints, _manifest, _procedures
 from simgpu.study._blocks import Block, Job, block_size, generate, is_built_in
 from simgpu.study._checkpoints import Checkpoints
-from simgpu.study._estimates import Stopping
+from simgpu.study._estimates import until_precise
 from simgpu.study._manifest import Manifest
 from simgpu.study._maps import Balls
 from simgpu.study._names import description, name_of
@@ -78,14 +78,6 @@ def _check_memory(jobs: Sequence[Job], table_rows: int, here: bool) -> None:
         )
 
 
-def _backend_name(backend: str | None, workers: Workers) -> str:
-    """With a cluster it is the workers that need the device, and not this machine."""
-    if backend is None:
-        return str(NUMPY.name)
-    checks.choice("backend", backend, BACKENDS)
-    return str(workers.call(lambda: resolve(backend).name))
-
-
 def _counted(blocks: Iterable[Block], replications: int, bar: Any) -> Iterator[Block]:
     for block in blocks:
         bar.update(block.scenario * replications + block.replications.stop - bar.n)
@@ -116,10 +108,10 @@ def run(
     scenarios : Scenario or list
         Such as `Example1`, or your own.
     procedures : list or dict
-        Each is "guarded", "parametric", "nonparametric", "covariate" (with p1 as the covariate),
-        "bh", "storey", "weighted_bh", "two_stage", "mean_filter" or "map"; a `Sim`; or a function
-        of (p1, p2, alpha) that takes p-values shaped (replications, m), treats each row by itself
-        and returns the rejections. A dict gives them names.
+        Each is "guarded", "independent", "parametric", "nonparametric", "covariate" (with p1 as the
+        covariate), "bh", "storey", "weighted_bh", "two_stage", "mean_filter" or "map"; a `Sim`; or
+        a function of (p1, p2, alpha) that takes p-values shaped (replications, m), treats each row
+        by itself and returns the rejections. A dict gives them names.
     replications : int
         How many times each scenario is drawn, up to 10⁸. With `precision`, the most.
     alphas : float or list
@@ -170,9 +162,7 @@ def run(
     True
     """
     named = _named("scenario", scenarios)
-    by_name = (
-        dict(procedures) if isinstance(procedures, Mapping) else _named("procedure", procedures)
-    )
+    by_name = procedures if isinstance(procedures, Mapping) else _named("procedure", procedures)
     chosen = tuple(map(_procedures.checked, by_name.values()))
     for scenario in named.values():
         _check_scenario(scenario, chosen)
@@ -180,17 +170,14 @@ def run(
     if not chosen or not levels or len(set(levels)) < len(levels):
         raise ValueError("There must be a procedure and a level, and no level twice in alphas.")
     layout = Layout(named, list(by_name), levels, baseline)
-    stopping = Stopping(None if precision is None else checks.level("precision", precision))
+    precision = None if precision is None else checks.level("precision", precision)
     seed = checks.whole_number("seed", seed, 0)
-    replications = checks.whole_number("replications", replications, 1)
-    if replications > MAX_REPLICATIONS:
-        raise ValueError(
-            f"replications={replications:,} is too many; the limit is {MAX_REPLICATIONS:,}."
-        )
+    replications = checks.whole_number("replications", replications, 1, MAX_REPLICATIONS)
     limit = None if max_memory is None else checks.whole_number("max_memory", max_memory, 1)
 
     workers = Workers(client)
-    where = _backend_name(backend, workers)
+    # With a cluster it is the workers that need the device, and not this machine.
+    where = workers.call(lambda: resolve(backend).name)
     _engines.check_engine(engine, where)
     work: dict[str, Any] = {"backend": where, "engine": engine, "max_memory": limit}
     jobs = [Job(item, chosen, levels, seed, **work) for item in named.values()]
@@ -216,18 +203,21 @@ def run(
         manifest = Manifest(design=design, revisions=_procedures.REVISIONS, code=code)
         folder = _checkpoints.opened(output, manifest)
 
+    stopped: set[int] = set()
     with folder as store:
         if store is None or _audit.may_compute(store, jobs, replications, workers, progress):
             for job in own_code:
                 _audit.check_rows_are_independent(job, workers)
-            blocks = results(jobs, replications, store, workers, stopping.stopped)
+            blocks = results(jobs, replications, store, workers, stopped)
         else:
             sizes = enumerate(block_size(job.scenario) for job in jobs)
             blocks = (block for i, size in sizes for block in store.blocks(i, size, replications))
+        if precision is not None:
+            blocks = until_precise(blocks, precision, stopped)
         with progress_bar(replications * len(jobs), "replications", progress) as bar:
-            blocks = _counted(stopping.applied_to(blocks), replications, bar)
+            blocks = _counted(blocks, replications, bar)
             table = layout.each_replication(blocks) if per_replication else layout.summary(blocks)
-    if precision is not None and (short := set(range(len(jobs))) - stopping.stopped):
+    if precision is not None and (short := set(range(len(jobs))) - stopped):
         example = f"{len(short):,} of {len(jobs):,} scenarios, such as {list(named)[min(short)]}"
         mend = "Raise replications; an FDR or power of 0 is never taken as precise"
         warn([f"precision={precision} was not reached in {example}. {mend}."])
@@ -272,8 +262,8 @@ def load(
     layout = Layout(dict(design["scenarios"]), list(names), design["alphas"], baseline)
     # A Sim's description leaves its method out when that is the default.
     words = re.findall(r"\w+", re.sub(r"Sim\((?!method)", "guarded ", " ".join(descriptions)))
-    if outdated := " and ".join(repr(name) for name in store.corrected if name in words):
-        warn([f"{folder} was computed before the method {outdated} was corrected."])
+    if reason := store.why_outdated(words):
+        warn([f"{reason}."])
     numbers = range(len(design["scenarios"]))
     if per_replication and any(
         len(x) == 1 and 0 not in x for x in map(store.saved_blocks, numbers)
@@ -313,11 +303,9 @@ def replicate(
     """
     _check_scenario(scenario, ())
     number, be = checks.whole_number("replication", replication, 0), resolve(backend)
+    seed = checks.whole_number("seed", seed, 0)
     with be.scope():
-        rows = range(number, number + 1)
-        sample = generate(
-            scenario, checks.whole_number("seed", seed, 0), rows, _engines.ArrayEngine(be)
-        )
+        sample = generate(scenario, seed, range(number, number + 1), _engines.ArrayEngine(be))
         flat = {
             name: be.xp.reshape(x, (-1,))
             for name in ("p1", "p2", "signal", "near")

@@ -33,8 +33,7 @@ class _Table(BuiltIn):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if checks.whole_number("m", self.m, 1) > MAX_HYPOTHESES:
-            raise ValueError(f"m={self.m:,} is too large; the limit is {MAX_HYPOTHESES:,}.")
+        checks.whole_number("m", self.m, 1, MAX_HYPOTHESES)
         if not 0 <= checks.number("pi0", pi0 := getattr(self, "pi0", 1)) <= 1:
             raise ValueError(f"pi0={pi0!r} must lie in [0, 1].")
 
@@ -53,9 +52,7 @@ def finite(name: str, values: Any) -> HostArray:
 def _shares(weights: Any, kinds: int) -> HostArray:
     w = np.ones(kinds) if weights is None else finite("weights", weights)
     if w.shape != (kinds,) or (w < 0).any() or not w.sum() > 0:
-        raise ValueError(
-            f"weights={weights!r} must be {kinds} non-negative numbers, one for each mu."
-        )
+        raise ValueError(f"weights={weights!r} must be {kinds} numbers from 0 up, one for each mu.")
     return np.cumsum(w / w.sum())[:-1]
 
 
@@ -73,10 +70,13 @@ def _mixture(means: HostArray, weights: Any, n: int, draws: Draws) -> Array:
 class Example1(_Table):
     """Bivariate normal statistics with right-sided p-values.
 
+    Examples 1 to 4 are those of Du and Zhang, Annals of Statistics 42(4), 2014.
+
     Parameters
     ----------
     name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
+        Its name in the table, which also selects its random streams. By default its class
+        and the fields that are not at their defaults.
     m : int
         The number of hypotheses.
     pi0 : float
@@ -91,10 +91,6 @@ class Example1(_Table):
         The correlation of the signals, if it differs.
     contamination : float
         The standard deviation of noise that is added to the preliminary statistic.
-
-    References
-    ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, Example 1.
 
     Examples
     --------
@@ -150,28 +146,10 @@ class Example2(Example1):
 
     Parameters
     ----------
-    name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
-    m : int
-        The number of hypotheses.
-    pi0 : float
-        The share of true nulls.
-    mu : (float, float) or list of them
-        The signals' mean (preliminary, primary), or several means to draw from.
-    weights : list of float, optional
-        The chance of each mean. By default they are equal.
-    rho : float
-        The correlation under the null.
-    rho_signal : float, optional
-        The correlation of the signals, if it differs.
-    contamination : float
-        The standard deviation of noise that is added to the preliminary statistic.
+    name, m, pi0, mu, weights, rho, rho_signal, contamination : optional
+        As in `Example1`, but `mu` is (4, 4) by default.
     df : float
         The degrees of freedom of the noise.
-
-    References
-    ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, Example 2.
 
     Examples
     --------
@@ -199,18 +177,12 @@ class Example3(_Table):
 
     Parameters
     ----------
-    name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
-    m : int
-        The number of hypotheses.
+    name, m : optional
+        As in `Example1`.
     mu : list of float
         The means from which each signal's is drawn.
     weights : list of float, optional
         The chance of each mean. By default they are equal.
-
-    References
-    ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, Example 3.
 
     Examples
     --------
@@ -240,20 +212,12 @@ class Example4(_Table):
 
     Parameters
     ----------
-    name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
-    m : int
-        The number of hypotheses.
-    pi0 : float
-        The share of true nulls.
+    name, m, pi0 : optional
+        As in `Example1`.
     effect : float
         A signal's difference in means, in standard deviations.
     n : int
         The number of samples in each group.
-
-    References
-    ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, Example 4.
 
     Examples
     --------
@@ -289,12 +253,8 @@ class RankedTable(_Table):
 
     Parameters
     ----------
-    name : str, optional
-        Its name in the table, which also selects its random streams. By default its ``repr``.
-    m : int
-        The number of hypotheses.
-    pi0 : float
-        The share of true nulls.
+    name, m, pi0 : optional
+        As in `Example1`.
     effect : float
         The mean of the effects, which are gamma with shape 1.5.
     prior : float
