@@ -2,22 +2,28 @@
 
 import dataclasses
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
-from simgpu._backend import HostArray
-from simgpu._util.errors import warn
+from simgpu._backend import Array, HostArray, resolve
+from simgpu._engines import ArrayEngine
+from simgpu._method.scales import to_p
+from simgpu._util.errors import silenced, warn
 from simgpu._util.progress import progress_bar
-from simgpu.study._blocks import Job, block_size, is_built_in, run_block
+from simgpu.study._blocks import Job, block_size, generate, is_built_in, run_block
 from simgpu.study._checkpoints import Checkpoints
 from simgpu.study._fingerprint import Fingerprint
 from simgpu.study._names import name_of
-from simgpu.study._procedures import REVISIONS, method_of
+from simgpu.study._procedures import REVISIONS, method_of, own_outcome
 from simgpu.study._workers import Workers
 
 # So many replications are computed again for a check that is made on every run.
 _SPOT_CHECK = 3
+# A difference that comes back the same so many times is not put down to chance.
+_REPEATS = 5
 
 
 def code_of(job: Job) -> str:
@@ -26,30 +32,45 @@ def code_of(job: Job) -> str:
     return f"{code}-{Fingerprint((code.order, REVISIONS))}" if code.is_whole else str(code)
 
 
-def _differ(a: HostArray, b: HostArray) -> HostArray:
-    """For each procedure, whether its values differ."""
-    same = np.isclose(a, b, rtol=1e-9, atol=0, equal_nan=True)
-    return np.asarray(~same.all(axis=(0, 2, 3)))
+def _agree(a: HostArray, b: HostArray) -> bool:
+    return bool(np.allclose(a, b, rtol=1e-9, atol=1e-12, equal_nan=True))
 
 
-def check_rows_are_independent(job: Job, workers: Workers) -> None:
-    """A replication's result must not depend on which others share its batch."""
-    rows = range(_SPOT_CHECK)
-    together = workers.call(run_block, job, rows)
-    apart = np.concatenate([workers.call(run_block, job, part) for part in (rows[:1], rows[1:])])
-    mixed = _differ(together, apart)
-    # Code with randomness of its own differs anyway, and then this check cannot tell.
-    if not mixed.any() or _differ(together, workers.call(run_block, job, rows)).any():
-        return
-    procedure = job.procedures[int(mixed.argmax())]
-    suspects = [f"the procedure {name_of(procedure)}"] if callable(procedure) else []
-    if not is_built_in(job.scenario) and (mixed.all() or not suspects):
-        suspects.append(f"the scenario {name_of(job.scenario)}")
-    raise ValueError(
-        f"A replication's result depends on the others in its batch, so {' or '.join(suspects)} "
-        "mixes rows. Arrays are (replications, m): work along axis=-1, as in "
-        "scipy.stats.false_discovery_control(p2, axis=-1)."
-    )
+def random_parts(job: Job) -> list[str]:
+    """Name the user's code that has randomness of its own, and refuse any that mixes rows."""
+    be, half = resolve(job.backend), min(4, block_size(job.scenario))
+    xp, whole = be.xp, slice(None)
+
+    def data(rows: slice) -> Array:
+        sample = generate(job.scenario, job.seed, range(2 * half)[rows], ArrayEngine(be))
+        return xp.stack([to_p(x, sample.scale, be) for x in (sample.p1, sample.p2)], axis=1)
+
+    def rejections(procedure: Callable[..., Any], rows: slice) -> Array:
+        return own_outcome(procedure, p[rows, 0, :], p[rows, 1, :], max(job.alphas), be).rejected
+
+    def together_and_apart(trial: Callable[[slice], Array]) -> HostArray:
+        apart = xp.concat([trial(slice(half)), trial(slice(half, None))])
+        return be.to_host(xp.stack([trial(whole), apart]))
+
+    trials = [(f"the scenario {name_of(job.scenario)}", partial(data))]
+    for procedure in filter(callable, job.procedures):
+        trials.append((f"the procedure {name_of(procedure)}", partial(rejections, procedure)))
+    random = []
+    with be.scope(), silenced():
+        # Half the rows are given far more signal, so that anything pooled over rows shifts.
+        p = data(whole)
+        p = xp.concat([p[:half, ...], xp.maximum(p[half:, ...] ** 3, 1e-20)])
+        for name, trial in trials:
+            if _agree(*(first := together_and_apart(trial))):
+                continue
+            if all(_agree(first, together_and_apart(trial)) for _ in range(_REPEATS)):
+                raise ValueError(
+                    f"A replication's result depends on the others in its batch, so {name} mixes "
+                    "rows. Arrays are (replications, m): work along axis=-1, as in "
+                    "scipy.stats.false_discovery_control(p2, axis=-1)."
+                )
+            random.append(name)
+    return random
 
 
 def _gives_saved_results(
@@ -66,7 +87,7 @@ def _gives_saved_results(
     begun = ((block, workers.begin(run_block, job, block.replications)) for block in blocks)
     with progress_bar(len(store.saved_blocks(number)), "blocks checked", progress) as bar:
         for block, again in workers.kept_busy(begun):
-            if _differ(again(), block.values[:, suspects]).any():
+            if not _agree(again(), block.values[:, suspects]):
                 return False
             bar.update()
     return True

@@ -31,7 +31,9 @@ _DEEPEST = 40
 _OPEN_TYPES = (list, tuple, dict, set, frozenset, np.ndarray, functools.partial, types.MethodType)
 _TRUSTED = {"builtins", "math", "functools", "dataclasses", "_thread", "numpy", "scipy", "simgpu"}
 # Their ways to reach a value that the code does not name.
-_INDIRECT = re.compile(r"open|input|eval|exec|globals|__import__|load.*|.*from(txt|file)|memmap")
+_INDIRECT = re.compile(
+    r"open|load|read|.*from(txt|file|regex)|memmap|input|eval|exec|globals|__import__"
+)
 
 
 def _is_library(module_name: str | None) -> bool:
@@ -103,17 +105,20 @@ def _is_open(item: Any) -> bool:
     """Whether an item's parts are known to be all that there is to it."""
     if isinstance(item, types.CodeType):
         imports = dis.opmap["IMPORT_NAME"] in item.co_code[::2]
-        return not imports and not any(map(_INDIRECT.fullmatch, item.co_names))
+        return not imports and not any(map(_INDIRECT.match, item.co_names))
     if isinstance(item, set | frozenset):
         return all(Fingerprint(x).is_whole for x in item)
-    if type(item) in (*_OPEN_TYPES, property, np.ufunc):
+    if isinstance(item, np.ufunc):
+        return "vectorized" not in item.__name__  # One made by frompyfunc hides its function.
+    if type(item) in (*_OPEN_TYPES, property):
         return True
     home = item.__name__ if inspect.ismodule(item) else getattr(item, "__module__", None)
     is_trusted = str(home).partition(".")[0] in _TRUSTED
     if inspect.isfunction(item) and not _is_library(home):
         return vars(item).keys() <= {"__wrapped__"}
     if inspect.ismodule(item) or inspect.isroutine(item):
-        return is_trusted
+        # A decorator can give a user's function the name and module of a library's.
+        return is_trusted and _is_library(getattr(item, "__globals__", {}).get("__name__", "sys"))
     if inspect.isclass(item):
         return is_trusted or not _is_library(home)
     homes = {kind.__module__ for kind in type(item).__mro__[:-1]}

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, cast, get_args
 import numpy as np
 
 from simgpu._api import options
-from simgpu._backend import Array
+from simgpu._backend import Array, Backend
 from simgpu._engines import ArrayEngine
 from simgpu._method import independent
 from simgpu._method.covariate.bins import bin_numbers
@@ -17,7 +17,6 @@ from simgpu._method.decision import Method, Settings
 from simgpu._method.procedure import decide
 from simgpu._method.scales import Pairs, pair_up, to_p
 from simgpu._method.stages import Cloud
-from simgpu._util import checks
 from simgpu.baselines import _definitions
 from simgpu.neuro._geometry import Grid, Reach
 from simgpu.neuro._rules.one_map import signed_rule
@@ -28,10 +27,9 @@ from simgpu.study._protocol import Sample
 
 NAMES = (*get_args(Method), "covariate", *_definitions.STEP_UP_NAMES, "mean_filter", "map")
 
-
 #: How many times each method has been corrected, counting from 1. Checkpoints store these, so that
 #: numbers from before a correction are never mixed with those from after it.
-REVISIONS = {"guarded": 2, "covariate": 1, "map": 2}
+REVISIONS = {"guarded": 2, "covariate": 1, "map": 2, "ties": 2}
 
 
 @dataclass(frozen=True)
@@ -53,10 +51,6 @@ class Sim:
     name : str, optional
         Its name in the table.
 
-    References
-    ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, section 2.2.
-
     Examples
     --------
     >>> from simgpu import study
@@ -77,9 +71,8 @@ class Sim:
         settings_of(self, 0.05)
         angles = options.angles(self.thetas)
         options.lambda_grid(self.lambdas)
-        object.__setattr__(
-            self, "thetas", self.thetas if type(self.thetas) is int else plain(angles)
-        )
+        if type(self.thetas) is not int:
+            object.__setattr__(self, "thetas", plain(angles))
         object.__setattr__(self, "lambdas", plain(self.lambdas))
 
 
@@ -88,13 +81,6 @@ def settings_of(sim: Sim, alpha: float) -> Settings:
 
 
 Procedure = str | Sim | Callable[[Array, Array, float], Any]
-
-
-def checked(procedure: Any) -> Procedure:
-    if not isinstance(procedure, Sim) and not callable(procedure):
-        checks.choice("procedure", procedure, NAMES)
-    checked: Procedure = procedure
-    return checked
 
 
 def as_sim(procedure: Procedure) -> Sim | None:
@@ -114,6 +100,32 @@ class Outcome(NamedTuple):
     rejected: Array
     theta: Array | None = None
     pi0: Array | None = None
+
+
+def own_outcome(
+    own: Callable[..., Any], p1: Array, p2: Array, alpha: float, be: Backend
+) -> Outcome:
+    """Call a user's procedure, and check its answer."""
+    xp, problem = be.xp, f"The procedure {name_of(own)}"
+    answer = own(xp.asarray(p1, copy=True), xp.asarray(p2, copy=True), alpha)
+    rejected = getattr(answer, "rejected", answer)
+    if getattr(rejected, "shape", None) != p2.shape or rejected.dtype != xp.bool:
+        raise ValueError(
+            f"{problem} must return booleans in the shape of p2, (replications, m), or a result "
+            "whose .rejected is such an array."
+        )
+    figures = {}
+    for name in ("theta", "pi0"):
+        if (value := getattr(answer, name, None)) is None:
+            continue
+        try:
+            figures[name] = xp.broadcast_to(xp.reshape(be.asarray(value), (-1, 1)), (len(p2), 1))
+        except (ValueError, TypeError):
+            raise ValueError(
+                f"{problem} returned a .{name} that is neither one number nor one for each of the "
+                f"{len(p2)} replications; mend it or leave it out."
+            ) from None
+    return Outcome(rejected.filled(False) if np.ma.isMA(rejected) else rejected, **figures)
 
 
 class Batch:
@@ -160,42 +172,10 @@ class Batch:
         for fit, _ in fits:
             yield Outcome(fit.rejected, fit.theta, fit.pi0)
 
-    def _own(self, procedure: Callable[..., Any], alpha: float) -> Outcome:
-        xp = self._be.xp
-        answer = procedure(xp.asarray(self.p1, copy=True), xp.asarray(self.p2, copy=True), alpha)
-        rejected = getattr(answer, "rejected", answer)
-        if getattr(rejected, "shape", None) != self.p2.shape or rejected.dtype != xp.bool:
-            raise ValueError(
-                f"The procedure {name_of(procedure)} must return booleans in the shape of p2, "
-                "(replications, m), or a result whose .rejected is such an array."
-            )
-        return Outcome(
-            rejected=rejected,
-            theta=self._figure_of(answer, "theta", procedure),
-            pi0=self._figure_of(answer, "pi0", procedure),
-        )
-
-    def _figure_of(self, answer: Any, name: str, procedure: Procedure) -> Array | None:
-        """(replications, 1), from one number for all or one for each."""
-        value, rows = getattr(answer, name, None), self.p2.shape[0]
-        if value is None:
-            return None
-        try:
-            return self._be.xp.broadcast_to(
-                self._be.xp.reshape(self._be.asarray(value), (-1, 1)), (rows, 1)
-            )
-        except (ValueError, TypeError):
-            raise ValueError(
-                f"The procedure {name_of(procedure)} returned a .{name} that is neither one number "
-                f"nor one for each of the {rows} replications; mend it or leave it out."
-            ) from None
-
     def _maps(self, alphas: Sequence[float]) -> Iterator[Outcome]:
         be, sample = self._be, self._sample
         if sample.volume is None or sample.volume.ndim != 4:
-            raise ValueError(
-                'The procedure "map" needs a Sample with a 3-D volume, as Balls makes.'
-            )
+            raise ValueError('The procedure "map" needs a Sample with a 3-D volume, as in Balls.')
         grid = Grid.of_array(tuple(sample.volume.shape[1:]))
         everywhere = np.ones(grid.size, bool)
         z = be.xp.reshape(be.asarray(sample.volume), self.p2.shape)
@@ -209,13 +189,12 @@ class Batch:
     def _other(self, procedure: Procedure, alphas: Sequence[float]) -> Iterator[Outcome]:
         be, sample = self._be, self._sample
         if callable(procedure):
-            yield from (self._own(procedure, alpha) for alpha in alphas)
+            yield from (own_outcome(procedure, self.p1, self.p2, alpha, be) for alpha in alphas)
         elif procedure == "mean_filter":
             z = self._engine.to_z(_definitions.mean_filtered(self.p2, be), "p")
             alone = Sim(**_definitions.MEAN_FILTER_OPTIONS)
-            yield from (
-                x._replace(theta=None) for x in self._sims(self._cloud_of(z, z), [alone], alphas)
-            )
+            for outcome in self._sims(self._cloud_of(z, z), [alone], alphas):
+                yield outcome._replace(theta=None)
         elif procedure == "covariate":
             binned = bin_numbers(sample.p1, ~be.xp.isnan(self.p2), be)
             qvalues = fit_covariates(self.p2, [binned], be).qvalues
@@ -242,6 +221,5 @@ class Batch:
                 yield from ((i, outcome) for outcome in self._other(procedure, alphas))
         for group in groups.values():
             owners = (i for i in group for _ in alphas)
-            yield from zip(
-                owners, self._sims(self._cloud, list(group.values()), alphas), strict=True
-            )
+            outcomes = self._sims(self._cloud, list(group.values()), alphas)
+            yield from zip(owners, outcomes, strict=True)

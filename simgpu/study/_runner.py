@@ -163,7 +163,10 @@ def run(
     """
     named = _named("scenario", scenarios)
     by_name = procedures if isinstance(procedures, Mapping) else _named("procedure", procedures)
-    chosen = tuple(map(_procedures.checked, by_name.values()))
+    chosen = tuple(by_name.values())
+    for procedure in chosen:
+        if not isinstance(procedure, _procedures.Sim) and not callable(procedure):
+            checks.choice("procedure", procedure, _procedures.NAMES)
     for scenario in named.values():
         _check_scenario(scenario, chosen)
     levels = tuple(checks.level("alpha", alpha) for alpha in np.ravel(alphas).tolist())
@@ -206,8 +209,9 @@ def run(
     stopped: set[int] = set()
     with folder as store:
         if store is None or _audit.may_compute(store, jobs, replications, workers, progress):
-            for job in own_code:
-                _audit.check_rows_are_independent(job, workers)
+            random = [name for job in own_code for name in workers.call(_audit.random_parts, job)]
+            if random and store:
+                warn([f"This study cannot be resumed, as {random[0]} has randomness of its own."])
             blocks = results(jobs, replications, store, workers, stopped)
         else:
             sizes = enumerate(block_size(job.scenario) for job in jobs)
@@ -219,7 +223,7 @@ def run(
             table = layout.each_replication(blocks) if per_replication else layout.summary(blocks)
     if precision is not None and (short := set(range(len(jobs))) - stopped):
         example = f"{len(short):,} of {len(jobs):,} scenarios, such as {list(named)[min(short)]}"
-        mend = "Raise replications; an FDR or power of 0 is never taken as precise"
+        mend = "That takes 100 replications or more, and no FDR or power of 0; raise replications"
         warn([f"precision={precision} was not reached in {example}. {mend}."])
     return table
 

@@ -80,8 +80,20 @@ def test_a_study_from_before_a_correction_opens_and_cannot_be_extended(tmp_path,
 def test_format_2_opens(tmp_path, computed):
     """Never regenerate tests/data/format2."""
     folder, arguments = stored("format2", tmp_path)
-    assert_saved_table(study.run(**arguments), folder)
+    with pytest.warns(simgpu.SimWarning, match="'covariate' was corrected"):
+        assert_saved_table(study.run(**arguments), folder)
     assert not computed
+
+
+def test_a_study_of_ranks_grows_only_where_ties_did_not_matter(tmp_path):
+    """The second release wrote these, before ties were exact. Never regenerate them."""
+    folder, arguments = stored("format2_ties", tmp_path / "moved")
+    assert_saved_table(study.run(**arguments), folder)
+    with pytest.raises(ValueError, match="tied p-values was corrected"):
+        study.run(**arguments | {"replications": 21})
+    _, arguments = stored("format2_ranks", tmp_path / "same")
+    arguments["replications"] = 21
+    assert_frame_equal(study.run(**arguments), study.run(**arguments | {"output": None}))
 
 
 def assert_rows_held(table, folder, scenarios=("finished", "begun")):
@@ -91,10 +103,9 @@ def assert_rows_held(table, folder, scenarios=("finished", "begun")):
 
 @pytest.mark.parametrize("release", ["format1", "format2"])
 def test_an_unfinished_study_of_a_corrected_method_gives_what_it_holds(
-    release, tmp_path, computed, cli, monkeypatch
+    release, tmp_path, computed, cli
 ):
     """Each release was killed while it wrote these folders, and gave held.csv. Never regenerate."""
-    monkeypatch.setitem(_procedures.REVISIONS, "covariate", 2)
     folder, arguments = stored(f"{release}_unfinished_corrected", tmp_path)
     before, (finished, begun, never_started) = files_in(folder), arguments["scenarios"]
     for scenarios in ([finished, begun, never_started], [finished], [never_started, begun]):
@@ -131,7 +142,8 @@ def test_load_needs_no_code_and_numbers_the_rows_after_a_gap(tmp_path):
     def coin(p1, p2, alpha):
         return np.random.default_rng().random(p2.shape) < alpha
 
-    table = study.run(Example1(m=20), [coin], 2100, output=tmp_path, per_replication=True)
+    with pytest.warns(simgpu.SimWarning, match="cannot be resumed, as the procedure coin"):
+        table = study.run(Example1(m=90), [coin], 2100, output=tmp_path, per_replication=True)
     (tmp_path / "blocks/0000-000001.npz").unlink()
     expected = table.query("not 1000 <= replication < 2000").reset_index(drop=True)
     assert_frame_equal(study.load(tmp_path, per_replication=True), expected)
@@ -242,6 +254,8 @@ EDITS = {
     "import": lambda k: by_import,
     "file": lambda k: by_file,
     "alias": by_choice,
+    "ufunc": by_value(lambda k: np.frompyfunc(lambda x: k * x, 1, 1), lambda f: f(1)),
+    "disguised": by_value(lambda k: wraps(np.min)(lambda: k), lambda f: f()),
 }
 
 
@@ -285,7 +299,16 @@ class Plain:
 
     def generate(self, draws):
         z = draws.normal(self.m) * np.sqrt(2)
-        return study.Sample(z, z, z > 2, scale="z")
+        return study.Sample(z, z, z > 2 * FACTOR, scale="z")
+
+
+def test_an_edited_scenario_is_noticed(tmp_path, monkeypatch):
+    study.run(Plain(), "bh", 500, output=tmp_path)
+    before = study.run(Plain(), "bh", 3)
+    monkeypatch.setitem(globals(), "FACTOR", 1.001)
+    assert_frame_equal(study.run(Plain(), "bh", 3), before)
+    with pytest.raises(ValueError, match="has changed"):
+        study.run(Plain(), "bh", 500, output=tmp_path)
 
 
 def test_only_what_may_have_changed_is_recomputed(tmp_path, monkeypatch):
@@ -416,6 +439,31 @@ def test_code_that_mixes_replications_is_refused(tmp_path):
     # The failed run has no claim on the folder.
     table = study.run(NULL, ["bh", partial(scipy_bh, axis=-1)], 20, output=tmp_path)
     assert table["fdr"][0] == table["fdr"][1]
+
+
+@pytest.mark.parametrize("m", [40, 1000])
+def test_a_little_mixing_is_refused_whatever_the_seed(m):
+    def pooled_storey(p1, p2, alpha):
+        return stats.false_discovery_control(p2, axis=-1) * 2 * (p2 > 0.5).mean() <= alpha
+
+    class Centred(Noise):
+        def generate(self, draws):
+            z = draws.normal(self.m)
+            return study.Sample(z, z - np.median(z), z > 2, scale="z")
+
+    for seed in range(20):
+        with pytest.raises(ValueError, match="procedure pooled_storey mixes rows"):
+            study.run(Example1(m=m), [pooled_storey], 5, seed=seed)
+        with pytest.raises(ValueError, match=r"scenario Centred.* mixes rows"):
+            study.run(Centred(None, m), "bh", 5, seed=seed)
+
+
+def test_a_masked_rejection_is_none():
+    def masked(p1, p2, alpha):
+        return np.ma.masked_where(p1 > 0.01, p2) <= alpha
+
+    procedures = {"masked": masked, "filled": lambda *given: masked(*given).filled(False)}
+    assert study.run(Example1(m=200), procedures, 9)["discoveries"].nunique() == 1
 
 
 def test_a_result_may_give_one_figure_for_all_rows():
