@@ -4,8 +4,10 @@ import itertools
 import math
 import numbers
 import sys
+from collections.abc import Sequence
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray, owner
@@ -18,6 +20,13 @@ def position_of(flat: int, shape: tuple[int, ...]) -> str:
 def is_pandas(x: Any) -> bool:
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(x, pandas.Series | pandas.DataFrame)
+
+
+def computed(values: Any) -> Any:
+    """A lazy array or table, evaluated. NumPy would drop the mask of a Dask array."""
+    if array_api_compat.is_dask_array(values):
+        return values.compute()
+    return values.collect() if hasattr(type(values), "collect") else values
 
 
 def _holds_masks(values: Any) -> bool:
@@ -44,6 +53,7 @@ def rectangular(name: str, values: Any) -> HostArray:
 
 def host_numbers(name: str, values: Any) -> HostArray:
     """A real NumPy array. Masked entries, None and pandas' NA become NaN; text is refused."""
+    values = computed(values)
     if _holds_masks(values):
         values = [host_numbers(name, item) if np.ndim(item) else _unmasked(item) for item in values]
     x = rectangular(name, values)
@@ -88,7 +98,7 @@ def axis_labels(x: Any) -> list[Any]:
     return [x.indexes.get(dim) for dim in x.dims] if _is_xarray(x) else []
 
 
-def check_aligned(first: str, labels: list[Any], second: str, other_labels: list[Any]) -> None:
+def check_aligned(first: str, labels: Sequence[Any], second: str, other_labels: list[Any]) -> None:
     """Two inputs' `axis_labels` must agree wherever both have some."""
     for ours, theirs in zip(labels, other_labels, strict=False):
         if ours is not None and theirs is not None and not ours.equals(theirs):

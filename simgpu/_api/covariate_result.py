@@ -1,6 +1,9 @@
 """What `covariate_fdr` returns."""
 
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from simgpu._api.covariates import Covariate
 from simgpu._api.diagnostics import Doubt
@@ -9,6 +12,7 @@ from simgpu._api.result import Result
 from simgpu._api.summary import Report, sizes, spread
 from simgpu._backend import NUMPY, Array, Backend
 from simgpu._backend.memory import by_rows, map_arrays
+from simgpu._method.covariate import rule
 from simgpu._method.scales import blank_missing
 from simgpu._method.step_up import LinearStepUp
 
@@ -16,22 +20,17 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-class Decided(NamedTuple):
-    """What is kept of a `simgpu._method.covariate.rule.CovariateFit`, whose fields these are."""
-
-    p: Array
-    qvalues: Array
-    bins: Array
-    bin_thresholds: Array
-    m: Array
-
-
 class CovariateAnswer(NamedTuple):
     be: Backend
+    #: The same backend, with the engine's kernels if it has any.
+    runner: Backend
     layout: Layout
-    decided: Decided
+    decided: rule.Weighed
+    noticed: rule.Noticed
     covariates: dict[str, Covariate]
     alpha: float
+    finite_sample: bool
+    has_blocks: bool
     #: The doubts about the data, and in words those together with any about its shape.
     doubts: dict[str, Doubt]
     diagnostics: dict[str, str]
@@ -43,113 +42,103 @@ class CovariateResult(Result):
     Values per hypothesis have the input's shape. Values per problem have the batch's shape, and are
     scalars for one-dimensional input. Every array is a copy, on its backend until `to_numpy`.
 
+    Attributes
+    ----------
+    rejected : array of bool
+        True for each discovery.
+    qvalues : array
+        The least level at which each hypothesis is rejected, so they serve every α. Like the next
+        two, NaN where nothing was tested.
+    weights : array
+        What each p-value is divided by. Their mean is 1. Each is learned without its own p-value,
+        so they vary a little among equal covariates.
+    thresholds : array
+        The largest p-value that is rejected with each hypothesis's weight.
+    pi0 : float or array
+        The nulls' estimated share of the weight. Weight goes where signals are, so it is below
+        their share of the table. With `finite_sample` it can pass 1.
+    rule : str or array of str
+        "covariate", or "bh" where a diagnostic says why the covariates could not be used.
+    n_rejected, n_bh, n_tested : int or array
+        The discoveries; those of BH with no covariate; and the p-values that are not missing.
+    alpha : float
+        The false discovery rate that was asked for.
+    backend : str
+        Where the arrays are: "numpy", "cupy" or "jax".
+    diagnostics : dict
+        The reasons to doubt the answer, by name; empty when there is none.
+
     Examples
     --------
     >>> from simgpu import covariate_fdr
     >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
     >>> result.rejected
     array([ True,  True, False])
+    >>> result.to_frame().columns.tolist()
+    ['threshold', 'qvalue', 'rejected']
     """
 
     def __init__(self, answer: CovariateAnswer) -> None:
         super().__init__(answer.be, answer.layout)
         self._answer, self._decided = answer, answer.decided
 
+    @cached_property
+    def _rejected(self) -> Array:
+        be = self._answer.runner
+
+        def decide(weighted: Array, pi0: Array) -> Array:
+            return rule.step_up(weighted, pi0, be).rejected(self.alpha)
+
+        with be.scope():
+            return by_rows(be, decide, self._decided.weighted, self._decided.pi0)
+
+    @cached_property
+    def _qvalues(self) -> Array:
+        be = self._answer.runner
+
+        def adjust(weighted: Array, pi0: Array, rejected: Array) -> Array:
+            return rule.step_up(weighted, pi0, be).qvalues(rejected, self.alpha)
+
+        with be.scope():
+            return by_rows(be, adjust, self._decided.weighted, self._decided.pi0, self._rejected)
+
     @property
     def rejected(self) -> Array:
-        """True for each discovery.
-
-        Returns
-        -------
-        array of bool
-            In the input's shape.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.rejected
-        array([ True,  True, False])
-        """
-        with self._be.scope():
-            return self._per_hypothesis(self._decided.qvalues <= self.alpha)
+        return self._per_hypothesis(self._rejected)
 
     @property
     def qvalues(self) -> Array:
-        """The least level at which each hypothesis is rejected. They serve every α.
+        return self._per_hypothesis(self._qvalues)
 
-        Returns
-        -------
-        array
-            In the input's shape. NaN where nothing was tested.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.qvalues.round(3)
-        array([0.002, 0.022, 1.   ])
-        """
-        return self._per_hypothesis(self._decided.qvalues)
+    @property
+    def weights(self) -> Array:
+        be, decided = self._be, self._decided
+        with be.scope():
+            return self._per_hypothesis(blank_missing(decided.weights, decided.p, be))
 
     @property
     def thresholds(self) -> Array:
-        """The largest p-value that is rejected with each hypothesis's covariates.
-
-        Returns
-        -------
-        array
-            In the input's shape.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> (result.thresholds >= [0.001, 0.02, 0.8]).tolist()
-        [True, True, False]
-        """
         be, decided = self._be, self._decided
         with be.scope():
-            own = be.pick(decided.bin_thresholds, decided.bins)
+            own = rule.thresholds(decided, self._rejected, self.alpha, be)
             return self._per_hypothesis(blank_missing(own, decided.p, be))
 
     @property
+    def pi0(self) -> Array:
+        return self._per_problem(self._decided.pi0)
+
+    @property
+    def rule(self) -> Array:
+        names = np.where(self._answer.noticed.uses_bh, "bh", "covariate")
+        return self._layout.per_row(names, NUMPY) if self._layout.batch else str(names[0])
+
+    @property
     def n_rejected(self) -> Array:
-        """The number of discoveries.
-
-        Returns
-        -------
-        int or array
-            One for each problem.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> int(result.n_rejected)
-        2
-        """
         with self._be.scope():
-            return self._per_problem(
-                self._be.count(self._decided.qvalues <= self.alpha), whole=True
-            )
+            return self._per_problem(self._be.count(self._rejected), whole=True)
 
     @property
     def n_bh(self) -> Array:
-        """The number that Benjamini–Hochberg finds with no covariate.
-
-        Returns
-        -------
-        int or array
-            One for each problem.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> int(result.n_bh)
-        2
-        """
         be = self._be
 
         def count(p: Array) -> Array:
@@ -160,91 +149,22 @@ class CovariateResult(Result):
 
     @property
     def n_tested(self) -> Array:
-        """The number of hypotheses whose p-value is not missing.
-
-        Returns
-        -------
-        int or array
-            One for each problem.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> int(result.n_tested)
-        3
-        """
         return self._per_problem(self._decided.m, whole=True)
 
     @property
     def alpha(self) -> float:
-        """The false discovery rate that was asked for.
-
-        Returns
-        -------
-        float
-            Between 0 and 1.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.alpha
-        0.05
-        """
         return self._answer.alpha
 
     @property
     def backend(self) -> str:
-        """Where the arrays are: where it ran, or "numpy" after `to_numpy`.
-
-        Returns
-        -------
-        str
-            "numpy", "cupy" or "jax".
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.backend
-        'numpy'
-        """
         return str(self._be.name)
 
     @property
     def diagnostics(self) -> dict[str, str]:
-        """The reasons to doubt the answer, by name; empty when there is none.
-
-        Returns
-        -------
-        dict
-            A message for each name.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.diagnostics
-        {}
-        """
         return dict(self._answer.diagnostics)
 
     def to_numpy(self) -> "CovariateResult":
-        """Move the result to the host.
-
-        Returns
-        -------
-        CovariateResult
-            The same answer, in NumPy arrays.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.to_numpy().backend
-        'numpy'
-        """
+        """Give the same answer in NumPy arrays, on the host."""
         be = self._be
         if be is NUMPY:
             return self
@@ -255,56 +175,41 @@ class CovariateResult(Result):
             }
             decided = map_arrays(be.to_host, self._decided)
         return CovariateResult(
-            self._answer._replace(be=NUMPY, decided=decided, covariates=covariates)
+            self._answer._replace(be=NUMPY, runner=NUMPY, decided=decided, covariates=covariates)
         )
 
     def to_frame(self) -> "pd.DataFrame":
-        """Tabulate ``threshold``, ``qvalue`` and ``rejected``.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each hypothesis, with the input's index if it had one.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.to_frame().columns.tolist()
-        ['threshold', 'qvalue', 'rejected']
-        """
+        """Tabulate ``threshold``, ``qvalue`` and ``rejected``, under the input's labels."""
         return self._frame(threshold=self.thresholds, qvalue=self.qvalues, rejected=self.rejected)
 
     def summary(self) -> str:
-        """Describe the main figures and the diagnostics.
-
-        Returns
-        -------
-        str
-            A few lines of plain text.
-
-        Examples
-        --------
-        >>> from simgpu import covariate_fdr
-        >>> result = covariate_fdr([0.001, 0.02, 0.8], [9, 5, 1])
-        >>> result.summary().splitlines()[1]
-        '  hypotheses      3'
-        """
+        """Describe the main figures and the diagnostics, in a few lines of plain text."""
         return self._report().as_text()
 
     def _report(self) -> Report:
-        be, layout = self._be, self._layout
+        be, layout, answer = self._be, self._layout, self._answer
         with be.scope():
             m, n_rejected, n_bh = map(be.to_host, (self.n_tested, self.n_rejected, self.n_bh))
+            pi0 = be.to_host(self.pi0)
+        described = (
+            name if x.labels is None else f"{name} ({len(x.labels):,} labels)"
+            for name, x in answer.covariates.items()
+        )
         figures = sizes(m, layout.shape[layout.axis]) | {
-            "covariates": ", ".join(self._answer.covariates),
+            "covariates": ", ".join(described),
             "discoveries": spread(n_rejected),
             "BH alone": spread(n_bh),
+            "weighted pi0": spread(pi0, ".3f"),
         }
-        title = f"Covariate method at FDR {self.alpha:g} ({be.name})"
-        return Report(title=title, figures=figures, doubts=self._answer.diagnostics.values())
+        if answer.has_blocks:
+            figures["folds"] = "whole blocks"
+        elif answer.noticed.along_rows.any():
+            figures["folds"] = "runs of rows, since neighbours look correlated"
+        form = "Censored covariate method" if answer.finite_sample else "Covariate method"
+        title = f"{form} at FDR {self.alpha:g} ({be.name})"
+        return Report(title=title, figures=figures, doubts=answer.diagnostics.values())
 
 
 def answer_of(result: CovariateResult) -> CovariateAnswer:
-    """What lies behind a result, for the plots."""
+    """What lies behind a result, for the plots and the table command."""
     return result._answer

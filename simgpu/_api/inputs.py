@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from simgpu._api.conversion import as_numbers, is_pandas, position_of, shared_index
+from simgpu._api.conversion import as_numbers, axis_labels, is_pandas, position_of, shared_index
 from simgpu._api.layout import Layout, axis_doubts
 from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import by_rows
@@ -64,7 +64,8 @@ def _layout(arrays: dict[str, Array], axis: Any, named: dict[str, Any]) -> Layou
             f"and {MAX_HYPOTHESES:,} in a row. Split the batch over several calls."
         )
     index = shared_index(named)
-    return Layout(shape, int(axis) % len(shape), index if len(shape) == 1 else None)
+    labels = max(map(axis_labels, named.values()), key=len)
+    return Layout(shape, int(axis) % len(shape), index if len(shape) == 1 else None, labels)
 
 
 def _refuse_range(name: str, x: HostArray, scale: str) -> None:

@@ -1,7 +1,9 @@
 """The caller's shape and labels, and the way back to them from (rows, hypotheses)."""
 
+import itertools
 import math
 import sys
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -29,6 +31,8 @@ class Layout:
     axis: int
     #: The pandas index of one-dimensional input.
     index: Any = None
+    #: The pandas index along each axis of labelled input, or None along an axis that has none.
+    labels: Sequence[Any] = ()
 
     @property
     def batch(self) -> tuple[int, ...]:
@@ -63,7 +67,9 @@ class Layout:
 
         index = self.index
         if len(self.shape) > 1:
-            index = pd.MultiIndex.from_product([range(n) for n in self.shape])
+            pairs = itertools.zip_longest(self.shape, self.labels)
+            levels = [range(n) if own is None else own.to_flat_index() for n, own in pairs]
+            index = pd.MultiIndex.from_product(levels)
         return pd.DataFrame({name: x.ravel() for name, x in columns.items()}, index)
 
 

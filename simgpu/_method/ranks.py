@@ -10,18 +10,26 @@ def _nan_last(x: Array, be: Backend) -> tuple[Array, Array, Array]:
     return be.xp.where(absent, math.inf, x), absent, x.shape[-1] - be.count(absent)[:, None]
 
 
-def rank_pvalues(x: Array, be: Backend) -> Array:
-    """rank / (m + 1) from the smallest up, with ties averaged and NaN left out."""
+def mid_ranks(x: Array, be: Backend) -> tuple[Array, Array]:
+    """Ranks from 1 up, with ties averaged and NaN left out; and how many each row has."""
     xp, n = be.xp, x.shape[-1]
     x, absent, m = _nan_last(x, be)
     order = be.argsort(x)
     ordered = xp.take_along_axis(x, order, axis=-1)
-    changes, edge = ordered[:, 1:] != ordered[:, : n - 1], xp.ones_like(absent[:, :1])
-    k = be.arange(1, n + 1)
-    last = be.suffix_min(xp.where(xp.concat([changes, edge], axis=-1), k, math.inf))
-    starts = xp.where(xp.concat([edge, changes], axis=-1), -k, math.inf)
-    first = -xp.flip(be.suffix_min(xp.flip(starts, axis=-1)), axis=-1)
-    return xp.where(absent, math.nan, be.unsort((first + xp.minimum(last, m)) / (2 * m + 2), order))
+    del x
+    repeats, edge = ordered[:, 1:] == ordered[:, : n - 1], xp.zeros_like(absent[:, :1])
+    tied = be.columns(xp.concat([repeats, edge], axis=-1) | xp.concat([edge, repeats], axis=-1))
+    first = be.search(ordered, tied.take(ordered), "left") + 1
+    last = xp.minimum(be.search(ordered, tied.take(ordered), "right"), m)
+    del ordered
+    ranks = tied.restore((first + last) / 2, be.arange(1, n + 1))
+    return xp.where(absent, math.nan, be.unsort(ranks, order)), m
+
+
+def rank_pvalues(x: Array, be: Backend) -> Array:
+    """rank / (m + 1) from the smallest up, with ties averaged and NaN left out."""
+    ranks, m = mid_ranks(x, be)
+    return ranks / (m + 1)
 
 
 def among_smallest(x: Array, share: float, be: Backend) -> Array:

@@ -9,14 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simgpu._api import diagnostics
-from simgpu._api.covariate import covariate_fdr, made_from_test_message
+from simgpu._api.covariate import covariate_fdr, looks_made_from_test, made_from_test_message
 from simgpu._api.covariate_result import answer_of
 from simgpu._api.diagnostics import Doubt
 from simgpu._api.sim import sim_fdr
 from simgpu._api.sim_result import fit_of
 from simgpu._backend import NUMPY, HostArray
-from simgpu._method.covariate import bins, dependence
-from simgpu._method.scales import mark_missing
 from simgpu._method.step_up import LinearStepUp
 from simgpu._tables.columns import Columns, Evidence
 from simgpu._tables.request import Request
@@ -84,10 +82,7 @@ def _ranked(p: HostArray, columns: Columns, request: Request) -> tuple[Evidence,
     # Untested rows are often the least promising, and ranking them would skew the rest's null.
     values = np.where(np.isnan(p), math.nan, values)
     prior = prior_from_covariate(values, request.promising != "small", axis=-1)
-    ranges = dependence.ranges_of(mark_missing(p, NUMPY)[0], NUMPY)
-    is_made = dependence.made_from_the_test(
-        bins.bin_numbers(values, ~np.isnan(p), NUMPY), ranges, NUMPY
-    )
+    is_made = looks_made_from_test(p, values)
     message = made_from_test_message([name], is_used=request.method != "guarded")
     doubts = diagnostics.raised({"made_from_test": is_made}, {"made_from_test": message})
     return Evidence(prior, "p"), doubts

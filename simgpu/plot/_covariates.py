@@ -8,7 +8,7 @@ import numpy as np
 from simgpu._api.covariate_result import CovariateResult, answer_of
 from simgpu._api.covariates import Covariate
 from simgpu._backend import NUMPY, HostArray
-from simgpu._method.covariate.bins import VALUE_BINS
+from simgpu._method.covariate.cells import VALUE_BINS
 from simgpu._method.ranks import rank_pvalues
 from simgpu.plot._style import MUTED, OTHER, OURS
 
@@ -46,13 +46,29 @@ def _positions(covariate: Covariate, tested: HostArray, ax: "Axes") -> HostArray
     return np.where(is_missing, missing_at, positions)
 
 
+def _draw_threshold(x: HostArray, limits: HostArray, covariate: Covariate, ax: "Axes") -> None:
+    """Its median, since it varies with the fold and with any other covariate."""
+    is_label = covariate.labels is not None
+    groups = x if is_label else np.round(x * np.clip(len(x) / 5000, 0.3, 5))
+    order = np.argsort(groups, kind="stable")
+    members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+    at = np.array([x[group].mean() for group in members])
+    heights = np.array([np.median(limits[group]) for group in members])
+    on_line = (at < _MISSING_AT) & (not is_label)
+    if on_line.any():
+        ax.plot(at[on_line], heights[on_line], color=OTHER, linewidth=2, label="threshold")
+    if not on_line.all() or len(at) == 1:
+        alone, label = ~on_line | (len(at) == 1), None if on_line.any() else "threshold"
+        ax.plot(at[alone], heights[alone], "_", color=OTHER, ms=18, mew=2, label=label)
+
+
 def _draw(name: str, covariate: Covariate, result: CovariateResult, ax: "Axes") -> None:
     answer = answer_of(result)
     tested = ~np.isnan(result.qvalues.ravel())
     p, limits = answer.decided.p[0, tested], result.thresholds.ravel()[tested]
     rejected = result.rejected.ravel()[tested]
     x = _positions(covariate, tested, ax)
-    lowest = limits.min() / 1000
+    lowest = max(min(limits.min() / 10, np.median(limits) / 1000), 1e-300)
     jitter = 0.0 if covariate.labels is None else np.arange(len(x)) * 0.618 % 0.6 - 0.3
     for chosen, colour, label in ((~rejected, MUTED, "not rejected"), (rejected, OURS, "rejected")):
         shown = np.flatnonzero(chosen)
@@ -66,20 +82,7 @@ def _draw(name: str, covariate: Covariate, result: CovariateResult, ax: "Axes") 
             rasterized=True,
             label=f"{label} ({chosen.sum():,})",
         )
-    # With several covariates the threshold varies at each value of one, and its median is shown.
-    groups = np.round(x * 2) if covariate.labels is None else x
-    order = np.argsort(groups, kind="stable")
-    members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
-    is_curve = covariate.labels is None and len(members) > VALUE_BINS
-    ax.plot(
-        [x[group].mean() for group in members],
-        [np.median(limits[group]) for group in members],
-        "." if is_curve else "_",
-        color=OTHER,
-        markersize=4 if is_curve else 18,
-        markeredgewidth=0 if is_curve else 2,
-        label="threshold" if len(answer.covariates) == 1 else "median threshold",
-    )
+    _draw_threshold(x, limits, covariate, ax)
     if n_bh := result.n_bh.item():
         bh_line = result.alpha * n_bh / len(p)
         ax.axhline(bh_line, color="black", linestyle=":", label=f"BH ({n_bh:,})")

@@ -11,8 +11,7 @@ from simgpu._api import options
 from simgpu._backend import Array, Backend
 from simgpu._engines import ArrayEngine
 from simgpu._method import independent
-from simgpu._method.covariate.bins import bin_numbers
-from simgpu._method.covariate.rule import fit_covariates
+from simgpu._method.covariate.rule import rejections
 from simgpu._method.decision import Method, Settings
 from simgpu._method.procedure import decide
 from simgpu._method.scales import Pairs, pair_up, to_p
@@ -29,7 +28,7 @@ NAMES = (*get_args(Method), "covariate", *_definitions.STEP_UP_NAMES, "mean_filt
 
 #: How many times each method has been corrected, counting from 1. Checkpoints store these, so that
 #: numbers from before a correction are never mixed with those from after it.
-REVISIONS = {"guarded": 2, "covariate": 1, "map": 2, "ties": 2}
+REVISIONS = {"guarded": 2, "covariate": 2, "map": 2, "ties": 2}
 
 
 @dataclass(frozen=True)
@@ -196,9 +195,7 @@ class Batch:
             for outcome in self._sims(self._cloud_of(z, z), [alone], alphas):
                 yield outcome._replace(theta=None)
         elif procedure == "covariate":
-            binned = bin_numbers(sample.p1, ~be.xp.isnan(self.p2), be)
-            qvalues = fit_covariates(self.p2, [binned], be).qvalues
-            yield from (Outcome(qvalues <= alpha) for alpha in alphas)
+            yield from map(Outcome, rejections(self.p2, sample.p1, alphas, be))
         elif procedure == "map":
             yield from self._maps(alphas)
         else:

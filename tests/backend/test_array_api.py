@@ -17,7 +17,7 @@ from simgpu._backend import NUMPY, owner, resolve
 from simgpu._backend.random import CounterDeviates
 from simgpu._engines import array
 from simgpu._method import distributions, estimates, evidence, ranks
-from simgpu._method.covariate import bins, rule
+from simgpu._method.covariate import cells, curve
 from simgpu._method.decision import Settings
 from simgpu._method.procedure import decide
 from simgpu._method.scales import SCALES, pair_up, to_z
@@ -104,9 +104,9 @@ def trace_the_core(methods=METHODS):
             _definitions.step_up_rule(name, p1, p2, be).rejected(0.05)
             for name in _definitions.STEP_UP_NAMES
         ]
-        binned = bins.bin_numbers(p1, p2 >= 0, be)
-        fit = rule.fit_covariates(p2, [binned], be)
-        out.append(rule.bin_thresholds(fit, 0.05, be))
+        bins, ranges = cells.bin_numbers(p1, p2 >= 0, be).bins, cells.ranges_of(p2, be)
+        table = cells.crosstab(bins, cells.BINS, ranges, cells.RANGES, be)
+        out.append(curve.learn(table, True, be.full((2,), 1.0), False, be).thresholds)
         grid, mask = Grid.of_array((4, 4, 4)), np.ones(64, bool)
         near, regions = grid.neighbourhood(mask, Reach(), be), regions_of(grid, mask, be)
         pooling = with_neighbours(p2, near, "median", True, regions, be)
@@ -155,6 +155,9 @@ def test_no_synchronising_call_in_the_core():
         PACKAGE / x
         for x in ("_engines/array.py", "neuro/_rules/one_map.py", "neuro/_rules/pooling.py")
     ]
+    # The covariate rule reads small tables of counts, which decide the steps that it takes.
+    readers = ("correlation", "dependence", "folds", "local", "rule", "weights")
+    files = [x for x in files if not (x.parent.name == "covariate" and x.stem in readers)]
     assert len(files) > 15
     assert {
         path.name: found for path in files if (found := synchronising_calls(path.read_text()))

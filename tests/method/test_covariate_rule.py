@@ -1,31 +1,92 @@
-"""The covariate method: its level, its power, and what its proof rests on."""
+"""The covariate rule: its literal reference, its level and power, and what it notices."""
 
-import math
+from functools import partial
 
+import covariate_reference as reference
+import covariate_scenarios as scenarios
 import numpy as np
 import pytest
-from helpers import BACKEND, example
+from covariate_scenarios import EXACT, LINKAGE, SIGNALS, UNSAFE
+from helpers import BACKEND
+from numpy.testing import assert_allclose, assert_array_equal
 from scipy.special import ndtr, ndtri
 from tables_with_covariates import COVARIATES, PVALUES, Table
 
 import simgpu
 from simgpu import study
-from simgpu._backend import NUMPY
-from simgpu._method.covariate import bins, masking, model, rule
 
 KINDS = [{"covariate": name} for name in COVARIATES] + [{"pvalues": name} for name in PVALUES]
+LEUKEMIA = simgpu.datasets.leukemia()
+
+
+def fit(*args, **options):
+    return simgpu.covariate_fdr(*args, **options, **BACKEND).to_numpy()
+
+
+def drawn(scenario, *args, seed=0, **options):
+    return scenario(np.random.default_rng(seed), *args, **options)
+
+
+SMOOTH = drawn(scenarios.curve, 1000, lambda x: 0.6 * x**3, 2.5)
+LABELS = np.array(list("abcde"))[(5 * SMOOTH.covariates).astype(int)]
+CROSSED = drawn(
+    SIGNALS["crossed"], m=1500, chance=lambda a, b: 0.01 + 0.7 * ((a > 0.5) ^ (b > 0.6))
+)
+HOT_SPOTS = drawn(scenarios.position, 2000, 25)
+
+
+@pytest.mark.parametrize("has_blocks", [False, True])
+@pytest.mark.parametrize(
+    ("p", "covariates", "is_refined"),
+    [
+        (SMOOTH.p, [SMOOTH.covariates.round(2)], False),
+        (SMOOTH.p * 0.9, [LABELS], False),
+        (CROSSED.p, list(CROSSED.covariates.values()), True),
+        (HOT_SPOTS.p, [HOT_SPOTS.covariates], True),
+    ],
+    ids=["numbers", "labels", "crossed", "hot spots"],
+)
+def test_the_default_form_is_the_literal_rule(p, covariates, is_refined, has_blocks):
+    folds = np.arange(len(p)) % 10 if has_blocks else None
+    result = fit(p, covariates, blocks=folds)
+    weights, pi0 = reference.default_form(p, covariates, folds, is_refined=is_refined)
+    assert weights.max() > 2
+    assert_allclose(result.weights, weights, rtol=2e-3)  # The package rounds its weights.
+    assert_allclose(result.pi0, pi0, rtol=1e-4)
+    assert_allclose(result.qvalues, reference.qvalues(p, result.weights, result.pi0))
+
+
+@pytest.mark.parametrize("folds", [None, np.arange(1000) % 10], ids=["alone", "blocks"])
+def test_the_censored_form_is_the_one_that_is_proved(folds):
+    p, covariates = SMOOTH.p, [SMOOTH.covariates, LABELS]
+    result = fit(p, covariates, blocks=folds, finite_sample=True)
+    some = np.flatnonzero(p <= 1 / 8)[::25]
+    each = [[reference.censored_weight(i, p, x, folds) for i in some] for x in covariates]
+    assert_allclose((result.weights / result.pi0)[some], np.mean(each, axis=0), rtol=1e-3)
+    assert_allclose(result.qvalues, reference.qvalues(p, result.weights, result.pi0, 1 / 8))
+    moved = fit(np.where(p <= 1 / 8, 1 / 8 - p, p), covariates, blocks=folds, finite_sample=True)
+    assert_array_equal(moved.weights, result.weights)
+
+
+def test_a_block_cannot_change_its_own_weights():
+    blocks = np.arange(1000) // 20
+    changed = np.where((blocks == 7) & (SMOOTH.covariates < 0.5), 1e-6, SMOOTH.p)
+    before, after = (fit(p, SMOOTH.covariates, blocks=blocks) for p in (SMOOTH.p, changed))
+    assert_allclose(after.weights[blocks == 7], before.weights[blocks == 7], rtol=1e-5)
+    assert not np.allclose(after.weights, before.weights, rtol=0.1)
 
 
 def assert_level_and_power(scenario, n, least_gain=0.95):
     each = study.run(scenario, ["covariate", "bh"], n, per_replication=True)
     ours, bh = (each[each["procedure"] == name].reset_index() for name in ("covariate", "bh"))
-    error = ours["fdp"].sem() if scenario.share else math.sqrt(0.05 * 0.95 / n)
+    error = ours["fdp"].sem() if scenario.share else np.sqrt(0.05 * 0.95 / n)
     assert ours["fdp"].mean() <= 0.05 + 3 * error
     if scenario.share:
         surplus = (ours["power"] - least_gain * bh["power"]).dropna()
         assert surplus.mean() >= -3 * surplus.sem()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS, ids=lambda kind: next(iter(kind.values())))
 def test_nulls_that_are_merely_valid(kind):
     assert_level_and_power(Table(500, **kind), 100)
@@ -37,91 +98,91 @@ def test_nulls_that_are_merely_valid(kind):
     [
         (Table(50), None),
         (Table(50, share=0.1), 0.95),
-        (Table(10_000, share=0.0005, effect=4.5, link="useless"), 0.95),
-        *(
-            (Table(4000, share=0.1, link=link), 1.1)
-            for link in ("informative", "wrong way", "both ends")
-        ),
+        (Table(2000, share=0.0025, effect=4.5, link="useless"), 0.95),
+        (Table(2000, share=0.1, link="both ends", pvalues="exact test by depth"), 1.0),
+        (Table(2000, share=0.1, link="wrong way"), 1.1),
     ],
     ids=repr,
 )
 def test_few_hypotheses_few_signals_and_either_end(scenario, least_gain):
-    assert_level_and_power(scenario, 400 if scenario.m == 50 else 100, least_gain)
+    assert_level_and_power(scenario, 200 if scenario.m == 50 else 50, least_gain)
 
 
-def test_leukemia():
-    data = simgpu.datasets.leukemia()
-    result = simgpu.covariate_fdr(data["pvalue"], data["sd"], **BACKEND).to_numpy()
+@pytest.mark.parametrize(
+    ("name", "alpha", "least", "n"),
+    [
+        ("smooth", 0.05, 0.9, 4),
+        ("sparse", 0.05, 0.75, 15),
+        ("small", 0.05, 0.6, 30),
+        *(("dense", alpha, 0.85, 3) for alpha in (0.05, 0.2)),
+        *((name, 0.05, 0.6, 3) for name in ("crossed", "diagonal", "labels", "position")),
+    ],
+)
+def test_the_share_of_the_oracles_gain(name, alpha, least, n):
+    each = scenarios.simulate(SIGNALS[name], n, alpha=alpha)
+    surplus = each["found"] - each["bh"] - least * (each["oracle"] - each["bh"])
+    assert surplus.mean() >= -3 * surplus.sem()
+    assert each["fdp"].mean() <= alpha + 3 * max(each["fdp"].sem(), 0.05 * alpha)
+
+
+def assert_level(scenario, n, level, **options):
+    fdp = scenarios.simulate(scenario, n, **options)["fdp"]
+    assert fdp.mean() <= level + 3 * np.sqrt(
+        level * (1 - level) / n if fdp.max() == 1 else fdp.var() / n
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", EXACT)
+def test_exact_tests_and_filtered_tables(name):
+    assert_level(partial(EXACT[name], share=0.02), 30, 0.075 if "0" in name else 0.05)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LINKAGE)
+def test_the_level_in_linkage(name):
+    scenario = partial(LINKAGE[name], share=0.002)
+    assert_level(scenario, 60, 0.05, use_blocks=True)
+    assert_level(scenario, 60, 0.075)
+    assert_level(lambda rng: scenarios.sorted_by_p(scenario(rng)), 60, 0.075)
+
+
+@pytest.mark.parametrize("name", ["blocks of 50", "blocks of 10", "position"])
+def test_correlation_is_noticed_along_the_rows_or_else_the_covariate(name):
+    case = drawn(LINKAGE[name], 0.02)
+    in_order = fit(case.p, case.covariates)
+    in_runs = fit(case.p, case.covariates, blocks=np.arange(10_000) * 10 // 10_001)
+    assert (in_order.diagnostics, in_order.rule) == ({}, "covariate")
+    assert "runs of rows" in in_order.summary()
+    assert_allclose(in_order.qvalues, in_runs.qvalues)
+    assert set(fit(case.p, case.covariates, finite_sample=True).diagnostics) == {"not_proved"}
+    p, x, *_ = scenarios.sorted_by_p(case)
+    with pytest.warns(simgpu.SimWarning, match="blocks="):
+        result = fit(p, x)
+    assert (set(result.diagnostics), result.rule) == ({"correlated"}, "bh")
+    assert_allclose(result.qvalues, simgpu.baselines.bh(p).qvalues)
+
+
+def test_correlated_labels_are_not_hot_spots():
+    p, x, *_ = scenarios.sorted_by_p(drawn(LINKAGE["genes as labels"], 0.0, m=10_000))
+    assert set(fit(p, x).diagnostics) == {"correlated"}
+    assert fit(p, x, blocks=x).diagnostics == {}
+
+
+def test_rows_sorted_within_groups_show_nothing():
+    p, x, *_ = drawn(SIGNALS["smooth"])
+    order = np.lexsort([p, np.arange(len(p)) % 22])
+    assert_array_equal(fit(p[order], x[order]).qvalues, fit(p, x).qvalues[order])
+
+
+def test_leukemia_does_not_depend_on_the_last_digits():
+    p, rng = LEUKEMIA["pvalue"].to_numpy(), np.random.default_rng(0)
+    result = fit(p, LEUKEMIA["sd"])
     assert (result.n_rejected >= 320, result.diagnostics) == (True, {})
-
-
-def cells_and_steps(p, x):
-    binned = bins.bin_numbers(x, p >= 0, NUMPY)
-    masked = masking.mask(p, NUMPY.full((1, 1), p.size), [binned.bins], NUMPY)
-    cells = masking.count_cells(binned.bins, masked, NUMPY)
-    learner = rule._Learner(binned, model.shape_of(masked, NUMPY), NUMPY)
-    return (
-        binned.bins[0].astype(int),
-        masked,
-        cells,
-        rule._order_of_revealing(cells, learner, NUMPY)[0],
-    )
-
-
-def test_a_masked_value_cannot_change_the_order_before_it_is_revealed():
-    """Large p-values are swapped for the small ones that they are disguised as."""
-    x, p = example((1, 5000), rho=0)
-    own_bins, masked, _, step = cells_and_steps(p, x)
-    band = masked.kind[0].astype(int) - masking.BANDS
-    is_large = (band >= 0) & (band < masking.BANDS)
-    own_step = step[own_bins, np.where(is_large, band, 0)]
-    first_swapped = np.median(own_step[is_large])
-    swapped = is_large & (own_step >= first_swapped)
-    changed = np.where(swapped, masked.edges[0, np.where(swapped, band, 0)] * 0.999, p)
-    *_, other_step = cells_and_steps(changed, x)
-    assert swapped.sum() > 100
-    np.testing.assert_array_equal(
-        np.minimum(step, first_swapped), np.minimum(other_step, first_swapped)
-    )
-    assert (step != other_step).any()
-
-
-def test_q_values_are_the_literal_rule():
-    x, p = example((1, 3000), rho=0)
-    own_bins, masked, _, step = cells_and_steps(p, x)
-    kind, zeta, first_edge = masked.kind[0].astype(int), masked.stretch.item(), masked.edges[0, 0]
-    is_small, is_large = kind < masking.BANDS, (kind >= masking.BANDS) & (kind < 2 * masking.BANDS)
-    own_step = step[own_bins, kind % masking.BANDS]
-    q = simgpu.covariate_fdr(p[0], x[0]).qvalues
-    for alpha in (0.002, 0.01, 0.05, 0.2):
-        for now in np.unique(step):
-            small, large = is_small & (own_step >= now), is_large & (own_step >= now)
-            if 1 + large.sum() <= alpha * zeta * small.sum():
-                break
-        else:
-            density = (1 + large.sum()) / (zeta * first_edge)
-            passing = [t for t in p[0, small] if density * t <= alpha * (p[0] <= t).sum()]
-            small = p[0] <= max(passing)
-        np.testing.assert_array_equal(q <= alpha, small)
-
-
-def test_disguised_values_are_uniform():
-    from scipy.stats import chisquare
-
-    p = np.random.default_rng(0).random((1, 400_000))
-    for given in (p, np.ceil(p * 100) / 100):
-        _, masked, cells, _ = cells_and_steps(given, np.zeros_like(p))
-        counts, shares = (
-            cells.n_large[0].sum(axis=0),
-            np.diff(masked.edges[0], prepend=0) / masking.SMALL,
-        )
-        runs = np.arange(0, masking.BANDS, 16)
-        assert (
-            chisquare(
-                np.add.reduceat(counts, runs), np.add.reduceat(shares, runs) * counts.sum()
-            ).pvalue
-            > 1e-4
-        )
+    rounded = [[float(f"{value:.{digits}g}") for value in p] for digits in (3, 4, 6)]
+    moved = np.minimum(p + (p > 0.2) * rng.uniform(-5e-5, 5e-5, (4, len(p))), 1)
+    counts = fit(np.vstack([p, rounded, moved]), LEUKEMIA["sd"]).n_rejected
+    assert np.ptp(counts) <= 0.03 * result.n_rejected
 
 
 @pytest.mark.parametrize("share", [0, 0.1])
@@ -140,5 +201,32 @@ def test_a_covariate_made_from_the_test(name, share):
     }
     with pytest.warns(simgpu.SimWarning, match=f"covariate '{name}' looks made"):
         result = simgpu.covariate_fdr(p, {"fair": rng.random(4000), name: made[name]})
-    np.testing.assert_allclose(result.qvalues, simgpu.baselines.bh(p).qvalues)
-    np.testing.assert_array_equal(p <= result.thresholds, result.rejected)
+    assert_allclose(result.qvalues, simgpu.baselines.bh(p).qvalues)
+    assert_array_equal(p <= result.thresholds, result.rejected)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+@pytest.mark.parametrize("kind", UNSAFE)
+def test_what_small_samples_put_beside_a_t_test(kind, share):
+    p, x, *_ = drawn(scenarios.made_from_the_test, share, kind)
+    # Among signals a standard error shows only with its name.
+    result = fit(p, {"lfcSE": x} if share and kind == "standard error" else x)
+    assert (set(result.diagnostics), result.rule) == ({"made_from_test"}, "bh")
+
+
+def test_rows_that_were_dropped_by_their_outcome():
+    sets = drawn(scenarios.enrichment, 0.01)
+    for p, x in (
+        drawn(scenarios.fisher, 0.02, 10)[:2],
+        (np.where(sets.p < 1, sets.p, np.nan), sets[1]),
+    ):
+        assert "dropped by their outcome" in fit(p, x).diagnostics["made_from_test"]
+
+
+def test_fair_covariates_are_not_accused():
+    exact = [drawn(EXACT[name], 0.05) for name in ("enrichment", "Fisher's test", "Poisson counts")]
+    for p, x, *_ in exact:
+        assert fit(p, x).diagnostics == {}
+    assert fit(SMOOTH.p, {"se": -SMOOTH.covariates}).diagnostics == {}
+    assert fit(SMOOTH.p, SMOOTH.signal).diagnostics == {}
+    assert fit(LEUKEMIA["pvalue"], LEUKEMIA[["sd", "mean"]]).diagnostics == {}

@@ -1,1 +1,1 @@
-"""The method of `covariate_fdr`. Start at `rule`; docs/methods.md has the steps and the proof."""
+"""The method of `covariate_fdr`. Start at `rule`; docs/covariates.md has the steps and proof."""

@@ -1,81 +1,147 @@
 """Notice a covariate that was made from the test itself, such as a fold change.
 
-Given such a covariate a null p-value is not uniform, and no method that uses it holds its level.
+Given such a covariate a null p-value is not valid, and no method that uses it holds its level.
 A covariate may rightly mark where signals are, or where tests are conservative. Neither of those
-leaves the two traces that are looked for here.
+leaves the traces that are looked for here, on the host, in a table of bins by ranges of p.
 """
+
+import itertools
+import re
+from collections.abc import Sequence
 
 import numpy as np
 
-from simgpu._backend import Array, Backend, elementwise
-from simgpu._method.covariate.bins import VALUE_BINS, Binned, tally_by_bin
+from simgpu._backend import Array, Backend, HostArray
+from simgpu._method.covariate.cells import (
+    BINS,
+    EDGES,
+    NOWHERE,
+    RANGES,
+    VALUE_BINS,
+    Binned,
+    bin_numbers,
+    crosstab,
+)
+from simgpu._method.covariate.local import INTERACTING
 
-# Upper ends of the ranges of p that are counted. The last two ranges are (1/2, 3/4] and (3/4, 1].
-_EDGES = np.concatenate([0.5 ** np.arange(24, 0.9, -0.5), [0.75, 1.0]])
-_RANGES = len(_EDGES)
-
-# A hole must be one that at least this many p-values were expected in, and that this many fill.
-_LEAST_HOLE = 8.0
-# A tilt must exceed this share of the p-values above 1/2, and this many standard errors.
-_LEAST_TILT = 0.12
+_WIDTHS = np.diff(EDGES, prepend=0)
+# Each trace must pass this many standard errors, since many are tried on every table.
 _STANDARD_ERRORS = 4.0
-# The bottom third, the top one, and the outer one.
-_THIRDS = [[1.0], [-1.0], [0.0]]
+# The same for a χ² with 7 degrees of freedom.
+_FAR = 32.0
+# The names that programs give to a standard error: se, lfcSE, beta_se, StdErr, std.error.
+_STANDARD_ERROR = re.compile(r"(?i)(^|[\W_]|lfc)se(m|beta)?($|[\W_])|st(d|andard)[\W_]*err")
 
 
-def ranges_of(p: Array, be: Backend) -> Array:
-    """The range that each p-value is counted in."""
-    return be.search(be.xp.broadcast_to(be.asarray(_EDGES), (p.shape[0], _RANGES)), p, "left")
+def _has_a_cliff(counts: HostArray) -> Array:
+    """A bin's p-values pile up to a small value and stop there, where signals would tail off."""
+    last = RANGES - 1 - np.argmax(counts[..., ::-1] > 0, axis=-1, keepdims=True)
+    in_last_two = np.sum(counts, axis=-1, where=np.arange(RANGES) >= last - 1)
+    # Permutation p-values pile up at their least possible value, which is no cliff.
+    least = np.argmax(counts.sum(axis=1) > 0, axis=-1, keepdims=True)
+    is_candidate = (EDGES[last[..., 0]] <= 0.125) & (last[..., 0] > least + 1)
+    is_steep = in_last_two >= np.clip(0.75 * counts.sum(axis=-1), 10, 25)
+    return np.any(is_candidate & is_steep, axis=-1)
 
 
-def _sorts_the_pvalues(counts: Array, be: Backend) -> Array:
-    """Bins with no p above 1/2 hold every p below some level, which leaves a hole in the others."""
-    xp = be.xp
-    is_mixed = xp.sum(counts[..., -2:], axis=-1, keepdims=True) > 0
-    # Counts of p up to each edge, from the largest edge down.
-    descending = xp.flip(counts, axis=-1)
-    in_mixed = be.suffix_sum(xp.sum(xp.where(is_mixed, descending, 0.0), axis=1))
-    in_all = be.suffix_sum(xp.sum(descending, axis=1))
-    expected = in_mixed[:, :1] * be.asarray(_EDGES[::-1].copy())
-    return xp.any((in_mixed == 0) & (xp.minimum(expected, in_all) >= _LEAST_HOLE), axis=-1)
+def _is_truncated(counts: HostArray) -> Array:
+    """The bins with no large p-value are mostly moderate ones, so they are not all signals."""
+    lacks_large = counts[..., -2:].sum(axis=-1, keepdims=True) == 0
+    # The least counts of an experiment can all give one p-value, which does no harm.
+    is_varied = np.count_nonzero(counts, axis=-1, keepdims=True) >= 3
+    pure = counts.sum(axis=1, where=lacks_large & is_varied)
+    n_moderate = pure[:, EDGES > 1 / 32].sum(axis=-1)
+    return n_moderate >= np.maximum(0.75 * pure.sum(axis=-1), 30)
 
 
-@elementwise
-def _in_third(from_bin_up: Array, size: Array, total: Array, third: Array, be: Backend) -> Array:
-    from_centre = (from_bin_up - size / 2) / total - 0.5
-    return be.xp.where(third == 0, be.xp.abs(from_centre) - 1 / 6, third * from_centre) > 1 / 6
+def _takes_from_the_rest(counts: HostArray) -> Array:
+    """Bins with almost no large p-value hold the small ones that the other bins lack."""
+    sizes, n_large = counts.sum(axis=-1, keepdims=True), counts[..., -2:].sum(-1, keepdims=True)
+    is_pure = (sizes >= 8) & (n_large <= 0.05 * sizes)
+    pure, rest = counts.sum(axis=1, where=is_pure), counts.sum(axis=1, where=~is_pure)
+    # Windows of three ranges, up to 1/4, so that signals further out cannot fill the gap.
+    windows = (np.arange(RANGES)[:, None] - np.arange(RANGES - 3) + 1) ** 2 <= 1
+    expected = 2 * rest[:, -2:].sum(axis=-1, keepdims=True) * (_WIDTHS @ windows)
+    lack = expected - rest @ windows
+    is_lacking = lack > np.maximum(2.5 * np.sqrt(expected), 5)
+    return np.any(is_lacking & (pure @ windows > lack / 2), axis=-1)
 
 
-@elementwise
-def _is_tilted(lower: Array, size: Array, all_lower: Array, total: Array, be: Backend) -> Array:
-    """Of a third's ``size`` p-values above 1/2, too many are ``lower`` than 3/4."""
-    xp = be.xp
-    excess = lower - xp.maximum(all_lower / total, 0.5) * size
-    standard_error = xp.sqrt(size * (1 - size / total)) / 2
-    return excess > xp.maximum(_LEAST_TILT * size, _STANDARD_ERRORS * standard_error)
+def _thirds(counts: HostArray) -> Array:
+    """(batch, 4, RANGES): the counts in a covariate's bottom, middle, top and outer third."""
+    counts = counts[:, :VALUE_BINS]
+    sizes = counts.sum(axis=-1)
+    mid_ranks = sizes.cumsum(axis=-1) - sizes / 2
+    centred = mid_ranks / np.maximum(sizes.sum(axis=-1, keepdims=True), 1) - 0.5
+    members = [centred < -1 / 6, abs(centred) <= 1 / 6, centred > 1 / 6, abs(centred) > 1 / 3]
+    return np.stack(members, axis=1) @ counts
 
 
-def _tilts_the_nulls(counts: Array, be: Backend) -> Array:
-    """In the covariate's top, bottom or outer third, the p above 1/2 thin out towards 1."""
-    xp = be.xp
-    lower_half = counts[:, :VALUE_BINS, -2]
-    sizes = lower_half + counts[:, :VALUE_BINS, -1]
-    total = xp.maximum(xp.sum(sizes, axis=-1, keepdims=True), 1.0)
-    thirds = _in_third(
-        be.suffix_sum(sizes)[:, None, :],
-        sizes[:, None, :],
-        total[..., None],
-        be.asarray(_THIRDS),
-        be,
-    )
-    size = xp.sum(xp.where(thirds, sizes[:, None, :], 0.0), axis=-1)
-    in_lower_half = xp.sum(xp.where(thirds, lower_half[:, None, :], 0.0), axis=-1)
-    all_lower = xp.sum(lower_half, axis=-1, keepdims=True)
-    return xp.any(_is_tilted(in_lower_half, size, all_lower, total, be), axis=-1)
+def _tilts_the_nulls(parts: HostArray, whole: HostArray) -> Array:
+    """In some part, the large p-values thin out towards 1, as nulls never do."""
+    size, total = parts[..., -2:].sum(axis=-1), np.maximum(whole[..., -2:].sum(axis=-1), 1)
+    excess = parts[..., -2] - np.maximum(whole[..., -2] / total, 0.5) * size
+    standard_error = np.sqrt(size * (1 - size / total)) / 2
+    least = np.maximum(0.12 * size, _STANDARD_ERRORS * standard_error)
+    return np.any(excess > np.maximum(least, 1), axis=-1)
 
 
-def made_from_the_test(covariate: Binned, ranges: Array, be: Backend) -> Array:
-    """(batch,): whether the covariate looks like a function of the test statistic."""
-    counts = tally_by_bin(covariate.bins, ranges, _RANGES, be)
-    found = _sorts_the_pvalues(counts, be)
-    return found | _tilts_the_nulls(counts, be) if covariate.ordered else found
+def _departure(counts: HostArray) -> tuple[HostArray, HostArray, HostArray]:
+    """Of the p-values above 1/128: their number, χ² against uniform, and whether they rise."""
+    counts, shares = counts[..., -8:], _WIDTHS[-8:] / _WIDTHS[-8:].sum()
+    n = np.maximum(counts.sum(axis=-1), 1)
+    expected = n[..., None] * shares
+    chi_squared = np.sum((counts - expected) ** 2 / expected, axis=-1)
+    return n, chi_squared, np.sum(counts - expected, axis=-1, where=EDGES[-8:] <= 0.25) < 0
+
+
+def _cancels_out(parts: HostArray, whole: HostArray) -> Array:
+    """Some part is far too conservative, and the others make up for it exactly.
+
+    The covariate then only sorts uniform p-values, as a small sample's standard error does.
+    """
+    n, chi_squared, is_conservative = _departure(parts)
+    n_whole, in_whole, _ = _departure(whole)
+    is_hidden = (in_whole - 7) * n_whole < chi_squared * n / 2
+    is_made_up = np.any(~is_conservative & (chi_squared > _FAR), axis=-1)
+    return np.any(is_conservative & (chi_squared > _FAR) & is_hidden, axis=-1) & is_made_up
+
+
+def _shows_the_test(counts: HostArray, covariate: Binned, design_effect: HostArray) -> Array:
+    counts = counts / design_effect[:, None, None]
+    whole = counts.sum(axis=1, keepdims=True)
+    parts = _thirds(counts) if covariate.n_labels is None else counts
+    found = _has_a_cliff(counts) | _is_truncated(counts) | _takes_from_the_rest(counts)
+    found |= _cancels_out(parts, whole)
+    if covariate.n_labels is None:
+        found |= _tilts_the_nulls(parts, whole)
+    if covariate.n_labels is None and _STANDARD_ERROR.search(covariate.name):
+        # Signals hide the cancelling. A large sample's standard error leaves the nulls uniform.
+        _, chi_squared, is_conservative = _departure(parts[:, 2])
+        found |= is_conservative & (chi_squared > _FAR)
+    return found
+
+
+def table_of(covariate: Binned, ranges: Array, be: Backend) -> Array:
+    return be.to_host(crosstab(covariate.bins, BINS, ranges, RANGES, be))
+
+
+def made_from_the_test(
+    covariates: Sequence[Binned],
+    tables: Sequence[HostArray],
+    ranges: Array,
+    design_effect: HostArray,
+    be: Backend,
+) -> Array:
+    """(batch, covariates): whether each looks like a function of the test, alone or in a pair."""
+    each = zip(tables, covariates, strict=True)
+    alone = np.stack([_shows_the_test(*pair, design_effect) for pair in each], axis=-1)
+    found = alone.copy()
+    numeric = [i for i, x in enumerate(covariates[:INTERACTING]) if x.n_labels is None]
+    for i, j in itertools.combinations(numeric, 2):
+        # The difference of two group means is the effect.
+        a, b = covariates[i].places, covariates[j].places
+        difference = bin_numbers(a - b, (a < NOWHERE) & (b < NOWHERE), be)
+        in_pair = _shows_the_test(table_of(difference, ranges, be), difference, design_effect)
+        found[:, [i, j]] |= (in_pair & ~alone[:, i] & ~alone[:, j])[:, None]
+    return found

@@ -1,0 +1,221 @@
+"""Simulated tables for `covariate_fdr`: signals with a known oracle, exact tests, and linkage.
+
+Each scenario is a function of a random generator. Tests are one-sided z unless it says otherwise.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+from scipy.signal import lfilter
+from scipy.special import ndtr
+
+import simgpu
+
+M = 20_000
+Generator = np.random.Generator
+
+
+class Case(NamedTuple):
+    p: Any
+    covariates: Any
+    signal: Any
+    blocks: Any = None
+    #: The true local FDR, where it is known.
+    local_fdr: Any = None
+
+
+def simulate(
+    scenario: Callable[[Generator], Case],
+    n: int,
+    seed: int = 0,
+    alpha: float = 0.05,
+    use_blocks: bool = False,
+    **options: Any,
+) -> pd.DataFrame:
+    """For each table, the FDP and the true discoveries, beside BH's and the oracle's."""
+    rng, rows = np.random.default_rng(seed), []
+    for _ in range(n):
+        p, covariates, signal, blocks, local_fdr = scenario(rng)
+        blocks = blocks if use_blocks else None
+        ours = simgpu.covariate_fdr(p, covariates, alpha, blocks=blocks, **options)
+        row = {"warned": bool(ours.diagnostics), "oracle": np.nan}
+        for found, fdp, fit in (
+            ("found", "fdp", ours),
+            ("bh", "bh_fdp", simgpu.baselines.bh(p, alpha)),
+        ):
+            row[found] = signal[fit.rejected].sum()
+            row[fdp] = (fit.n_rejected - row[found]) / max(fit.n_rejected, 1)
+        if local_fdr is not None:
+            order = np.argsort(local_fdr)
+            passes = np.cumsum(local_fdr[order]) <= alpha * np.arange(1, len(p) + 1)
+            row["oracle"] = signal[order[passes]].sum()
+        rows.append(row)
+    return pd.DataFrame(rows)
+
+
+def _z_tests(rng: Generator, covariates: Any, chance: Any, mean: float) -> Case:
+    signal = rng.random(len(chance)) < chance
+    z = rng.standard_normal(len(chance)) + mean * signal
+    odds = chance / (1 - chance) * np.exp(mean * z - mean**2 / 2)
+    return Case(ndtr(-z), covariates, signal, local_fdr=1 / (1 + odds))
+
+
+def curve(rng: Generator, m: int, chance: Callable[[Any], Any], mean: float) -> Case:
+    x = rng.random(m)
+    return _z_tests(rng, x, chance(x) + 0 * x, mean)
+
+
+def surface(rng: Generator, chance: Callable[..., Any], useless: int = 0, m: int = M) -> Case:
+    a, b, *others = rng.random((2 + useless, m))
+    return _z_tests(rng, dict(enumerate([a, b, *others])), chance(a, b), 2.3)
+
+
+def labels(rng: Generator, m: int = M, kinds: int = 500, hot: float = 0.08) -> Case:
+    label = rng.integers(0, kinds, m)
+    chance = np.where(rng.random(kinds) < hot, 0.6, 0.003)[label]
+    return _z_tests(rng, np.char.add("g", label.astype(str)), chance, 2.3)
+
+
+def position(rng: Generator, m: int = M, run: int = 100) -> Case:
+    chance = np.repeat(np.where(rng.random(m // run) < 0.06, 0.6, 0.002), run)
+    return _z_tests(rng, np.arange(m), chance, 2.3)
+
+
+#: For the share of the oracle's gain over BH.
+SIGNALS = {
+    "smooth": partial(curve, m=M, chance=lambda x: 0.3 * x**2, mean=2.5),
+    "sparse": partial(curve, m=M, chance=lambda x: np.where(x > 0.95, 0.04, 0.0002), mean=3),
+    "small": partial(curve, m=500, chance=lambda x: np.where(x > 0.8, 0.3, 0.01), mean=2.5),
+    "dense": partial(curve, m=M, chance=lambda x: 0.3 + 0.6 * x, mean=2),
+    "crossed": partial(surface, chance=lambda a, b: np.where((a > 0.5) ^ (b > 0.5), 0.2, 0.002)),
+    "diagonal": partial(surface, chance=lambda a, b: np.where(abs(a - b) < 0.055, 0.5, 0.005)),
+    "labels": labels,
+    "position": position,
+    "useless, m = 500": partial(curve, m=500, chance=lambda x: 0.05, mean=2.5),
+    "useless, m = 20,000": partial(curve, m=M, chance=lambda x: 0.005, mean=3),
+    "five useless": partial(surface, chance=lambda a, b: 0.05 + 0 * a, useless=3, m=5000),
+}
+
+
+def enrichment(rng: Generator, share: float, listed: int = 50) -> Case:
+    """Hypergeometric tests of a list of genes in 5,000 sets of 10 to 500, by set size."""
+    sizes = np.round(10 * 50 ** rng.random(5000)).astype(int)
+    signal = rng.random(5000) < share
+    hits = rng.binomial(listed, np.where(signal, 8, 1) * sizes / 20_000)
+    hits = np.where(signal, hits, rng.hypergeometric(sizes, 20_000 - sizes, listed))
+    pairs, which = np.unique(hits * 1000 + sizes, return_inverse=True)
+    p = stats.hypergeom.sf(pairs // 1000 - 1, 20_000, pairs % 1000, listed)
+    return Case(p[which], sizes, signal)
+
+
+def fisher(rng: Generator, share: float, least: int = 0) -> Case:
+    """Two groups of 100, by total count. Rows are kept if either group has ``least``."""
+    rate, signal = rng.beta(1, 8, 10_000), rng.random(10_000) < share
+    a, b = rng.binomial(100, [rate, np.where(signal, np.minimum(2.5 * rate, 0.95), rate)])
+    kept = np.maximum(a, b) >= least
+    pairs, which = np.unique((np.minimum(a, b) * 1000 + a + b)[kept], return_inverse=True)
+    p = np.minimum(2 * stats.hypergeom.cdf(pairs // 1000, 200, pairs % 1000, 100), 1)
+    return Case(p[which], (a + b)[kept], signal[kept])
+
+
+def counts(rng: Generator, share: float) -> Case:
+    """Exact binomial tests of two Poisson counts, by their sum."""
+    rate, signal = rng.lognormal(1.5, 1.2, 5000), rng.random(5000) < share
+    a, b = rng.poisson([rate, np.where(signal, 3 * rate, rate)])
+    return Case(np.minimum(2 * stats.binom.cdf(np.minimum(a, b), a + b, 0.5), 1), a + b, signal)
+
+
+def without_large_p(rng: Generator, share: float) -> Case:
+    p, x, signal, *_ = curve(rng, 10_000, lambda x: 2 * share * x, 2.5)
+    return Case(p[p <= 0.8], x[p <= 0.8], signal[p <= 0.8])
+
+
+EXACT = {
+    "enrichment": enrichment,
+    "Fisher's test": fisher,
+    "Poisson counts": counts,
+    "Fisher's, kept if a group has 10": partial(fisher, least=10),
+    "p above 0.8 dropped": without_large_p,
+}
+
+
+def _linked(rng: Generator, noise: Any, x: Any, blocks: Any, share: float, sides: int) -> Case:
+    signal = rng.random(len(noise)) < share
+    z = noise + 3 * signal
+    return Case(ndtr(-z) if sides == 1 else 2 * ndtr(-abs(z)), x, signal, blocks)
+
+
+def in_blocks(
+    rng: Generator,
+    share: float,
+    size: int = 50,
+    rho: float = 0.9,
+    spread: float | None = 0.002,
+    sides: int = 1,
+    m: int = 10_000,
+) -> Case:
+    """The covariate is useless: a block's own uniform value and some noise, or else its label."""
+    block = np.arange(m) // size
+    shared, own = rng.standard_normal(m)[block], rng.standard_normal(m)
+    x = np.char.add("g", block.astype(str))
+    if spread is not None:
+        x = rng.random(m)[block] + spread * rng.standard_normal(m)
+    return _linked(rng, rho**0.5 * shared + (1 - rho) ** 0.5 * own, x, block, share, sides)
+
+
+def along_rows(
+    rng: Generator,
+    share: float,
+    rho: float = 0.98,
+    sites: int = 20,
+    sides: int = 1,
+    m: int = 10_000,
+) -> Case:
+    """An autoregression. The covariate is the distance to a site, or with none the position."""
+    noise = lfilter([(1 - rho**2) ** 0.5], [1, -rho], rng.standard_normal(m + 1000))[1000:]
+    x = np.arange(m)
+    if sites:
+        x = np.abs(x[:, None] - rng.integers(0, m, sites)).min(axis=1)
+    return _linked(rng, noise, x, np.arange(m) * 20 // m, share, sides)
+
+
+LINKAGE = {
+    "blocks of 50": in_blocks,
+    "blocks of 50, two-sided": partial(in_blocks, sides=2),
+    "blocks of 50, looser covariate": partial(in_blocks, spread=0.02),
+    "blocks of 10": partial(in_blocks, size=10, rho=0.8, sides=2),
+    "genes as labels": partial(in_blocks, rho=0.5, spread=None, sides=2, m=2000),
+    "distance to 20 sites": along_rows,
+    "distance to 5 sites": partial(along_rows, sites=5, sides=2),
+    "position": partial(along_rows, sites=0, sides=2),
+}
+
+
+def sorted_by_p(case: Case) -> Case:
+    order = np.argsort(case.p)
+    return Case(case.p[order], case.covariates[order], case.signal[order])
+
+
+def made_from_the_test(rng: Generator, share: float, kind: str, n: int = 3) -> Case:
+    """t tests of n against n, with variances that differ between rows."""
+    signal, scale = rng.random(5000) < share, rng.lognormal(0, 0.3, 5000)
+    a, b = rng.standard_normal((2, n, 5000)) * scale + rng.normal(8, 2, 5000)
+    b += signal * rng.choice([-1, 1], 5000) * 5 / n**0.5
+    change, p = b.mean(axis=0) - a.mean(axis=0), stats.ttest_ind(a, b).pvalue
+    is_big = abs(change) > 2.5 / n**0.5
+    made = {
+        "fold change": change,
+        "flag on the fold change": is_big,
+        "UP/DOWN": np.where(is_big & (p < 0.05), np.where(change > 0, "UP", "DOWN"), "NO"),
+        "standard error": np.sqrt((a.var(axis=0, ddof=1) + b.var(axis=0, ddof=1)) / n),
+        "two group means": {"a": a.mean(axis=0), "b": b.mean(axis=0)},
+        "one group's mean": b.mean(axis=0),
+    }
+    return Case(p, made[kind], signal)
+
+
+UNSAFE = ("fold change", "flag on the fold change", "UP/DOWN", "standard error", "two group means")

@@ -1,0 +1,98 @@
+"""Covariates cut into bins and p-values into ranges, so that the rule learns from small tables."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from simgpu._backend import Array, Backend, elementwise
+from simgpu._method.ranks import mid_ranks
+
+#: Bins that hold values. The number is odd, so that −x is binned as the mirror image of x.
+VALUE_BINS = 47
+#: One more holds the hypotheses whose covariate is missing.
+BINS = VALUE_BINS + 1
+#: Bins are equally wide in normal scores, which gives the extreme 0.1% a bin of their own.
+CENTRES = (np.arange(VALUE_BINS) - VALUE_BINS // 2) * 0.14
+
+#: The upper end of each range of p. They halve down to below the threshold for 10⁷ tests.
+EDGES = np.concatenate([0.5 ** np.arange(28, 0, -1), [0.75, 1.0]])
+RANGES = len(EDGES)
+#: Storey's λ. The p-values above it are large, and count the nulls.
+LAMBDA = 0.5
+
+#: The range of an untested hypothesis, and the place of a missing value. No table counts it.
+NOWHERE = 2.0**40
+
+# A quantile's bin is looked up among this many steps, which is far quicker than a search.
+_STEPS = 2**14 + 1
+_SCORES = np.array([NormalDist().inv_cdf((step + 0.5) / _STEPS) for step in range(_STEPS)])
+_BIN_OF_STEP = np.append(np.digitize(_SCORES, (CENTRES[1:] + CENTRES[:-1]) / 2), VALUE_BINS)
+
+
+class Binned(NamedTuple):
+    """One covariate."""
+
+    #: (batch, hypotheses): each hypothesis's bin; and its mid-rank from ½, or its label's number.
+    bins: Array
+    places: Array
+    #: The number of labels, or None for numbers.
+    n_labels: int | None
+    name: str = ""
+
+
+@elementwise
+def _or_nowhere(places: Array, be: Backend) -> Array:
+    return be.xp.where(be.xp.isnan(places), NOWHERE, places)
+
+
+@elementwise
+def _step_of(places: Array, n_present: Array, be: Backend) -> Array:
+    return be.xp.minimum(places * _STEPS / be.xp.maximum(n_present, 1.0), float(_STEPS))
+
+
+def bin_numbers(x: Array, tested: Array, be: Backend) -> Binned:
+    """Bin by mid-rank among the tested hypotheses, so that equal values share a bin."""
+    ranks, n_present = mid_ranks(be.xp.where(tested, x, math.nan), be)
+    places = _or_nowhere(ranks - 0.5, be)
+    bins = be.lookup(be.asarray(_BIN_OF_STEP), _step_of(places, n_present, be))
+    return Binned(bins, places, None)
+
+
+def bin_labels(codes: Array, n_labels: int, be: Backend) -> Binned:
+    """``codes`` number the labels from the commonest. The rarest of many share the last bin."""
+    xp = be.xp
+    bins = xp.where(xp.isnan(codes), float(VALUE_BINS), xp.minimum(codes, VALUE_BINS - 1.0))
+    return Binned(bins, _or_nowhere(codes, be), n_labels)
+
+
+@elementwise
+def ranges_of(p: Array, be: Backend) -> Array:
+    """The range of each p-value, counted from the smallest. An untested one is above 1."""
+    xp = be.xp
+    # The margin keeps a p of exactly 1/2 or 1/4 below its edge however the logarithm rounds.
+    halvings = xp.floor(1e-12 - xp.log2(xp.maximum(p, float(EDGES[0]))))
+    return xp.where(p > 1, NOWHERE, xp.where(p > 0.75, RANGES - 1.0, RANGES - 2 - halvings))
+
+
+@elementwise
+def _cell_of(row: Array, column: Array, rows: Array, columns: int, be: Backend) -> Array:
+    return be.xp.minimum(be.xp.floor(row) * columns + column, rows * columns)
+
+
+def crosstab(row: Array, rows: int, column: Array, columns: int, be: Backend) -> Array:
+    """(batch, rows, columns): how many hypotheses have each pair of whole parts."""
+    cells = _cell_of(row, column, be.full((1, 1), rows), columns, be)
+    return be.xp.reshape(be.tally(cells, rows * columns), (-1, rows, columns))
+
+
+def pooling(edges: tuple[float, ...]) -> Array:
+    """(RANGES, outcomes): the matrix that pools the ranges into wider ones with these ends."""
+    return np.eye(len(edges))[np.searchsorted(edges, EDGES)]
+
+
+def times(x: Array, matrix: Array, be: Backend) -> Array:
+    """``x @ matrix`` as one product. Broadcasting it would cost CuPy a dozen launches."""
+    flat = be.xp.reshape(x, (-1, x.shape[-1]))
+    return be.xp.reshape(flat @ be.asarray(matrix), (*x.shape[:-1], -1))

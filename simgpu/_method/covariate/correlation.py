@@ -1,0 +1,126 @@
+"""Tell correlated tests from clustered signals, on the host, from counts in groups of tests.
+
+Both make small p-values clump. Only correlation also makes *large* ones crowd together, more
+than uniform p-values would: signals can only thin them out.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simgpu._backend import Array, Backend, HostArray
+from simgpu._method.covariate.cells import EDGES, NOWHERE, crosstab
+
+#: The shortest run of neighbours that is looked at. Shorter ones hold too few p-values.
+RUN = 16
+# Fewer groups than this cannot show that their differences are noise.
+_LEAST_GROUPS = 14
+# A run is compared with this many on each side.
+_SIDE = 3
+
+# p-values are counted between these. Most signals are below the first.
+_KINDS = np.array([1 / 32, 1 / 4, 1 / 2, 3 / 4, 1.0])
+_KIND_OF_RANGE = np.append(np.searchsorted(_KINDS, EDGES), NOWHERE)
+# Each is a share: the p-values of the first kinds, among those of the second.
+_SMALL = (slice(0, 1), slice(0, 5))
+_LARGE = ((slice(2, 5), slice(1, 5)), (slice(3, 5), slice(1, 5)), (slice(4, 5), slice(3, 5)))
+
+# For independent tests, the mean and standard deviation of a squared peak, by simulation: among
+# runs, which must top two sides, and among labels.
+_NULL_PEAKS = {True: (0.28, 0.75), False: (0.49, 1.07)}
+# A crowd counts for at most this many standard errors, so that a few odd groups prove nothing.
+_CLIP = 3.0
+# Low, since a missed correlation costs the level and a false alarm only the gain over BH.
+_STANDARD_ERRORS = 2.5
+# In a large table an excess of variance under this share is significant, and harmless.
+_LEAST_EXCESS = 0.25
+
+
+class Clumping(NamedTuple):
+    """Each field has a value for each problem."""
+
+    #: Whether small p-values clump.
+    is_clumped: HostArray
+    #: If large ones crowd too, the small ones' variance over that of independent tests; else 1.
+    design_effect: HostArray
+
+
+def kinds_of(ranges: Array, be: Backend) -> Array:
+    table = be.asarray(np.tile(_KIND_OF_RANGE, (ranges.shape[0], 1)))
+    return be.pick(table, ranges)
+
+
+def _at_every_scale(runs: HostArray) -> tuple[HostArray, HostArray]:
+    """Runs that double in length, end to end with gaps between; and where each scale starts."""
+    scales: list[HostArray] = []
+    gap = np.zeros((*runs.shape[:-1], _SIDE))
+    while not scales or runs.shape[-1] >= _LEAST_GROUPS:
+        # Ties leave some runs empty. Those are moved to the end, so that the rest are neighbours.
+        is_empty, packed = runs.sum(axis=0) == 0, runs
+        if np.any(is_empty[:, :-1] & ~is_empty[:, 1:]):
+            packed = np.take_along_axis(runs, np.argsort(is_empty, stable=True)[None], axis=-1)
+        scales += [gap, packed]
+        runs, odd = runs[..., ::2].copy(), runs[..., 1::2]
+        runs[..., : odd.shape[-1]] += odd
+    ends = np.cumsum([scale.shape[-1] for scale in scales])
+    return np.concatenate(scales, axis=-1), ends[::2]
+
+
+def _surroundings(x: HostArray, is_ordered: bool) -> list[HostArray]:
+    """The totals on each side of a run, or of all other labels."""
+    if not is_ordered:
+        return [x.sum(axis=-1, keepdims=True) - x]
+    before, after = np.zeros_like(x), np.zeros_like(x)
+    for step in range(1, _SIDE + 1):
+        before[:, step:] += x[:, :-step]
+        after[:, :-step] += x[:, step:]
+    return [before, after]
+
+
+def _peaks(counts: HostArray, share: tuple[slice, slice], is_ordered: bool) -> HostArray:
+    """By how many standard errors each group's share tops its surroundings' and the uniform one.
+
+    A trend or a step makes no peak. A group that cannot be compared gets NaN.
+    """
+    hits, sizes = (counts[kinds].sum(axis=0) for kinds in share)
+    widths = np.diff(_KINDS, prepend=0)
+    uniform = widths[share[0]].sum() / widths[share[1]].sum()
+    sides = zip(_surroundings(hits, is_ordered), _surroundings(sizes, is_ordered), strict=True)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        peaks = (hits - uniform * sizes) / np.sqrt(sizes * (uniform * (1 - uniform)))
+        for other_hits, others in sides:
+            together = sizes + others
+            pooled = (hits + other_hits + 0.5) / (together + 1)
+            variance = pooled * (1 - pooled) * sizes * others * together
+            peaks = np.minimum(peaks, (hits * others - other_hits * sizes) / np.sqrt(variance))
+    return np.asarray(np.maximum(peaks, 0.0))
+
+
+def _dispersion(peaks: list[HostArray], starts: HostArray, is_ordered: bool) -> HostArray:
+    """The peaks' mean square over that of independent tests, at the scale where it is greatest.
+
+    It is 1 if no scale is beyond chance.
+    """
+    mean, spread = _NULL_PEAKS[is_ordered]
+    squares = np.square(peaks)
+    is_known = ~np.isnan(squares)
+    n = np.add.reduceat(is_known.sum(axis=0), starts, axis=-1)
+    excess = np.add.reduceat(squares.sum(axis=0, where=is_known), starts, axis=-1) - mean * n
+    least = np.maximum(_STANDARD_ERRORS * spread * np.sqrt(n), _LEAST_EXCESS * mean * n)
+    is_real = (n >= _LEAST_GROUPS * len(peaks)) & (excess > least)
+    return np.asarray(1 + np.max(is_real * excess / (mean * np.maximum(n, 1)), axis=-1))
+
+
+def clumping(places: Array, n_labels: int | None, kinds: Array, be: Backend) -> Clumping:
+    """Among labels with these numbers, or else among runs of neighbouring places."""
+    is_ordered = n_labels is None
+    groups = places / RUN if is_ordered else places
+    size = places.shape[-1] // RUN + 1 if n_labels is None else n_labels
+    counts = np.moveaxis(be.to_host(crosstab(groups, size, kinds, len(_KINDS), be)), -1, 0)
+    counts, starts = _at_every_scale(counts) if is_ordered else (counts, np.array([0]))
+    dispersion = _dispersion([_peaks(counts, _SMALL, is_ordered)], starts, is_ordered)
+    is_clumped = dispersion > 1
+    crowds = [np.minimum(_peaks(counts[:, is_clumped], x, is_ordered), _CLIP) for x in _LARGE]
+    is_crowded = _dispersion(crowds, starts, is_ordered) > 1
+    dispersion[is_clumped] = np.where(is_crowded, dispersion[is_clumped], 1.0)
+    return Clumping(is_clumped, dispersion)
