@@ -11,7 +11,8 @@ import numpy as np
 import scipy.special
 
 from simgpu._backend.base import Array, Backend, Columns, HostArray
-from simgpu._backend.blocks import by_blocks, sum_over_blocks
+from simgpu._backend.blocks import LONG, by_blocks, sum_over_blocks
+from simgpu._util.threads import in_threads
 
 # A Python loop over rows beats whole-array tricks once rows are this long.
 _LONG_ROW = 256
@@ -104,7 +105,9 @@ class NumpyBackend(Backend):
     def pick(self, x: Array, position: Array) -> Array:
         if x.size == x.shape[-1]:
             row = x.reshape(-1)
-            return by_blocks(lambda at: row.take(at.astype(np.intp), mode="clip"), position)
+            return by_blocks(
+                lambda at: row.take(at.astype(np.intp, copy=False), mode="clip"), position
+            )
         index = position.astype(np.intp)
         starts = np.arange(0, x.size, x.shape[-1]).reshape(*x.shape[:-1], 1)
         return x.reshape(-1).take(np.clip(index, 0, x.shape[-1] - 1, out=index) + starts)
@@ -130,20 +133,29 @@ class NumpyBackend(Backend):
         # Sorting is several times quicker than argsort, so each value carries its position in its
         # last bits. The few that this puts out of order take a merge sort next to no time.
         low = (1 << x.shape[-1].bit_length()) - 1
-        bits = x.view(np.int64)
+        bits = np.ascontiguousarray(x).view(np.int64)
         order = bits >> 63
         order &= 2**63 - 1
         order ^= bits  # Now ordered as the floats are.
         order &= ~low
         order |= np.arange(x.shape[-1])
         order.sort(axis=-1)
-        order &= low
-        mend = np.take_along_axis(x, order, axis=-1).argsort(axis=-1, stable=True)
-        return np.take_along_axis(order, mend, axis=-1)
+        for row, keys in zip(
+            x.reshape(-1, x.shape[-1]), order.reshape(-1, x.shape[-1]), strict=True
+        ):
+            is_close = np.diff(keys >> low.bit_length()) == 0
+            keys &= low
+            close = np.flatnonzero(np.append(is_close, False) | np.append(False, is_close))
+            keys[close] = keys[close][row[keys[close]].argsort(stable=True)]
+        return order
 
     def unsort(self, x: Array, order: Array) -> Array:
         out = np.empty_like(x)
-        np.put_along_axis(out, order, x, axis=-1)
+        if x.size != x.shape[-1]:
+            np.put_along_axis(out, order, x, axis=-1)
+            return out
+        row, places, values = out.reshape(-1), order.reshape(-1), x.reshape(-1)
+        in_threads(lambda i, j: row.put(places[i:j], values[i:j]), len(row), len(row) // LONG + 1)
         return out
 
     def number_repeats(self, x: Array) -> Array:

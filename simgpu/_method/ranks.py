@@ -15,7 +15,7 @@ def mid_ranks(x: Array, be: Backend) -> tuple[Array, Array]:
     xp, n = be.xp, x.shape[-1]
     x, absent, m = _nan_last(x, be)
     order = be.argsort(x)
-    ordered = xp.take_along_axis(x, order, axis=-1)
+    ordered = be.pick(x, order)
     del x
     repeats, edge = ordered[:, 1:] == ordered[:, : n - 1], xp.zeros_like(absent[:, :1])
     tied = be.columns(xp.concat([repeats, edge], axis=-1) | xp.concat([edge, repeats], axis=-1))

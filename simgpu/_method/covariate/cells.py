@@ -73,17 +73,19 @@ def ranges_of(p: Array, be: Backend) -> Array:
     xp = be.xp
     # The margin keeps a p of exactly 1/2 or 1/4 below its edge however the logarithm rounds.
     halvings = xp.floor(1e-12 - xp.log2(xp.maximum(p, float(EDGES[0]))))
-    return xp.where(p > 1, NOWHERE, xp.where(p > 0.75, RANGES - 1.0, RANGES - 2 - halvings))
+    return xp.where(p > 1, NOWHERE, RANGES - 2 - halvings + xp.ceil(p - 0.75))
 
 
 @elementwise
-def _cell_of(row: Array, column: Array, rows: Array, columns: int, be: Backend) -> Array:
-    return be.xp.minimum(be.xp.floor(row) * columns + column, rows * columns)
+def _cell_of(row: Array, run: int, column: Array, columns: int, size: Array, be: Backend) -> Array:
+    return be.xp.minimum((row if run == 1 else be.xp.floor(row / run)) * columns + column, size)
 
 
-def crosstab(row: Array, rows: int, column: Array, columns: int, be: Backend) -> Array:
-    """(batch, rows, columns): how many hypotheses have each pair of whole parts."""
-    cells = _cell_of(row, column, be.full((1, 1), rows), columns, be)
+def crosstab(
+    row: Array, rows: int, column: Array, columns: int, be: Backend, run: int = 1
+) -> Array:
+    """(batch, rows, columns): how many hypotheses have each pair. Rows are pooled in runs."""
+    cells = _cell_of(row, run, column, columns, be.asarray(float(rows * columns)), be)
     return be.xp.reshape(be.tally(cells, rows * columns), (-1, rows, columns))
 
 

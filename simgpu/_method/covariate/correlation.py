@@ -4,6 +4,7 @@ Both make small p-values clump. Only correlation also makes *large* ones crowd t
 than uniform p-values would: signals can only thin them out.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -51,12 +52,12 @@ def kinds_of(ranges: Array, be: Backend) -> Array:
 
 
 def _at_every_scale(runs: HostArray) -> tuple[HostArray, HostArray]:
-    """Runs that double in length, end to end with gaps between; and where each scale starts."""
+    """Hits and sizes in runs that double in length, with gaps between; and each scale's start."""
     scales: list[HostArray] = []
-    gap = np.zeros((*runs.shape[:-1], _SIDE))
+    gap = np.zeros((*runs.shape[:-1], _SIDE), runs.dtype)
     while not scales or runs.shape[-1] >= _LEAST_GROUPS:
         # Ties leave some runs empty. Those are moved to the end, so that the rest are neighbours.
-        is_empty, packed = runs.sum(axis=0) == 0, runs
+        is_empty, packed = runs[1] == 0, runs
         if np.any(is_empty[:, :-1] & ~is_empty[:, 1:]):
             packed = np.take_along_axis(runs, np.argsort(is_empty, stable=True)[None], axis=-1)
         scales += [gap, packed]
@@ -66,61 +67,65 @@ def _at_every_scale(runs: HostArray) -> tuple[HostArray, HostArray]:
     return np.concatenate(scales, axis=-1), ends[::2]
 
 
-def _surroundings(x: HostArray, is_ordered: bool) -> list[HostArray]:
+def _surroundings(counts: HostArray, is_ordered: bool) -> list[HostArray]:
     """The totals on each side of a run, or of all other labels."""
     if not is_ordered:
-        return [x.sum(axis=-1, keepdims=True) - x]
-    before, after = np.zeros_like(x), np.zeros_like(x)
+        return [counts.sum(axis=-1, keepdims=True) - counts]
+    before, after = np.zeros_like(counts), np.zeros_like(counts)
     for step in range(1, _SIDE + 1):
-        before[:, step:] += x[:, :-step]
-        after[:, :-step] += x[:, step:]
+        before[..., step:] += counts[..., :-step]
+        after[..., :-step] += counts[..., step:]
     return [before, after]
 
 
-def _peaks(counts: HostArray, share: tuple[slice, slice], is_ordered: bool) -> HostArray:
-    """By how many standard errors each group's share tops its surroundings' and the uniform one.
+def _squared_peaks(
+    counts: HostArray, share: tuple[slice, slice], clip: float, is_ordered: bool
+) -> HostArray:
+    """(2, batch, scales): the groups that can be compared, and the sum of their squared peaks.
 
-    A trend or a step makes no peak. A group that cannot be compared gets NaN.
+    A peak is the standard errors by which a group's share tops its surroundings' and the uniform
+    one. So a trend or a step makes none.
     """
-    hits, sizes = (counts[kinds].sum(axis=0) for kinds in share)
+    counts, starts = np.stack([counts[kinds].sum(axis=0) for kinds in share]), np.array([0])
+    if is_ordered:
+        counts, starts = _at_every_scale(counts)
+    hits, sizes = counts
     widths = np.diff(_KINDS, prepend=0)
-    uniform = widths[share[0]].sum() / widths[share[1]].sum()
-    sides = zip(_surroundings(hits, is_ordered), _surroundings(sizes, is_ordered), strict=True)
+    uniform = float(widths[share[0]].sum() / widths[share[1]].sum())
     with np.errstate(invalid="ignore", divide="ignore"):
         peaks = (hits - uniform * sizes) / np.sqrt(sizes * (uniform * (1 - uniform)))
-        for other_hits, others in sides:
+        for other_hits, others in _surroundings(counts, is_ordered):
             together = sizes + others
             pooled = (hits + other_hits + 0.5) / (together + 1)
             variance = pooled * (1 - pooled) * sizes * others * together
             peaks = np.minimum(peaks, (hits * others - other_hits * sizes) / np.sqrt(variance))
-    return np.asarray(np.maximum(peaks, 0.0))
+    squares = np.minimum(np.fmax(peaks, 0), clip) ** 2
+    return np.add.reduceat([~np.isnan(peaks), squares], starts, axis=-1)
 
 
-def _dispersion(peaks: list[HostArray], starts: HostArray, is_ordered: bool) -> HostArray:
+def _dispersion(
+    counts: HostArray, shares: Sequence[tuple[slice, slice]], clip: float, is_ordered: bool
+) -> Array:
     """The peaks' mean square over that of independent tests, at the scale where it is greatest.
 
     It is 1 if no scale is beyond chance.
     """
     mean, spread = _NULL_PEAKS[is_ordered]
-    squares = np.square(peaks)
-    is_known = ~np.isnan(squares)
-    n = np.add.reduceat(is_known.sum(axis=0), starts, axis=-1)
-    excess = np.add.reduceat(squares.sum(axis=0, where=is_known), starts, axis=-1) - mean * n
+    n, squares = np.sum([_squared_peaks(counts, x, clip, is_ordered) for x in shares], axis=0)
+    excess = squares - mean * n
     least = np.maximum(_STANDARD_ERRORS * spread * np.sqrt(n), _LEAST_EXCESS * mean * n)
-    is_real = (n >= _LEAST_GROUPS * len(peaks)) & (excess > least)
-    return np.asarray(1 + np.max(is_real * excess / (mean * np.maximum(n, 1)), axis=-1))
+    is_real = (n >= _LEAST_GROUPS * len(shares)) & (excess > least)
+    return 1 + np.max(is_real * excess / (mean * np.maximum(n, 1)), axis=-1)
 
 
 def clumping(places: Array, n_labels: int | None, kinds: Array, be: Backend) -> Clumping:
     """Among labels with these numbers, or else among runs of neighbouring places."""
     is_ordered = n_labels is None
-    groups = places / RUN if is_ordered else places
-    size = places.shape[-1] // RUN + 1 if n_labels is None else n_labels
-    counts = np.moveaxis(be.to_host(crosstab(groups, size, kinds, len(_KINDS), be)), -1, 0)
-    counts, starts = _at_every_scale(counts) if is_ordered else (counts, np.array([0]))
-    dispersion = _dispersion([_peaks(counts, _SMALL, is_ordered)], starts, is_ordered)
-    is_clumped = dispersion > 1
-    crowds = [np.minimum(_peaks(counts[:, is_clumped], x, is_ordered), _CLIP) for x in _LARGE]
-    is_crowded = _dispersion(crowds, starts, is_ordered) > 1
-    dispersion[is_clumped] = np.where(is_crowded, dispersion[is_clumped], 1.0)
-    return Clumping(is_clumped, dispersion)
+    size, run = (places.shape[-1] // RUN + 1, RUN) if n_labels is None else (n_labels, 1)
+    counts = be.to_host(crosstab(places, size, kinds, len(_KINDS), be, run))
+    counts = np.moveaxis(counts, -1, 0).astype(np.float32, order="C")  # Twice as quick.
+    dispersion = _dispersion(counts, [_SMALL], np.inf, is_ordered)
+    is_clumped, is_crowded = dispersion > 1, np.zeros(len(dispersion), bool)
+    if is_clumped.any():
+        is_crowded[is_clumped] = _dispersion(counts[:, is_clumped], _LARGE, _CLIP, is_ordered) > 1
+    return Clumping(is_clumped, np.where(is_crowded, dispersion, 1.0))

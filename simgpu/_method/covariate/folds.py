@@ -40,11 +40,15 @@ def _is_sorted(p: Array, be: Backend) -> HostArray:
 def of_rows(p: Array, m: Array, kinds: Array, be: Backend) -> Folds:
     """Ten runs of rows, if neighbouring rows are correlated."""
     xp = be.xp
-    places = m - be.suffix_sum(xp.astype(p <= 1, xp.float64))
+    places = be.arange(0, p.shape[-1])[None, :]
+    if np.any(be.to_host(m) < p.shape[-1]):
+        places = m - be.suffix_sum(xp.astype(p <= 1, xp.float64))
     is_grouped = correlation.clumping(places, None, kinds, be).design_effect > 1
     if not is_grouped.any():
         return Folds(is_grouped, None)
-    return Folds(is_grouped & ~_is_sorted(p, be), xp.floor(places * FOLDS / (m + 1)))
+    return Folds(
+        is_grouped & ~_is_sorted(p, be), xp.minimum(xp.floor(places * FOLDS / (m + 1)), FOLDS - 1.0)
+    )
 
 
 @elementwise

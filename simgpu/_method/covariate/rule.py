@@ -82,8 +82,14 @@ def _learn_weights(
 
 
 @elementwise
-def _if_above(x: Array, p: Array, low: float, be: Backend) -> Array:
-    return be.xp.where((p > low) & (p <= 1), x, 0.0)
+def _if_tested(x: Array, p: Array, be: Backend) -> Array:
+    return be.xp.where(p <= 1, x, 0.0)
+
+
+@elementwise
+def _if_large(w: Array, p: Array, be: Backend) -> Array:
+    """A product, since `where` is three times as slow on a random condition. Untested w are 0."""
+    return w * be.xp.ceil(p - LAMBDA)
 
 
 def _storey_pi0(w: Array, total: Array, p: Array, be: Backend) -> Array:
@@ -92,8 +98,8 @@ def _storey_pi0(w: Array, total: Array, p: Array, be: Backend) -> Array:
     The large p-values are taken to end at the largest one, in case rows above it were dropped.
     """
     xp = be.xp
-    in_large = be.largest(w) + be.total(_if_above(w, p, LAMBDA, be))
-    width = xp.maximum(be.largest(_if_above(p, p, LAMBDA, be)) - LAMBDA, 1e-9)
+    in_large = be.largest(w) + be.total(_if_large(w, p, be))
+    width = xp.maximum(be.largest(_if_tested(p, p, be)) - LAMBDA, 1e-9)
     return xp.minimum((in_large / width)[:, None] / total, 1.0)
 
 
@@ -101,8 +107,8 @@ def _storey_pi0(w: Array, total: Array, p: Array, be: Backend) -> Array:
 def _weighted(p: Array, w: Array, limit: Array, be: Backend) -> Array:
     """p / w, up to 1. No weight helps a large p-value, and none above ``limit`` can be rejected."""
     xp = be.xp
-    own = xp.maximum(xp.where(p > LAMBDA, xp.minimum(w, 1.0), w), GRAIN)
-    return xp.where(p > 1, p, xp.where(p > limit, 1.0, xp.minimum(p / own, 1.0)))
+    least = xp.maximum(p * xp.ceil(p - LAMBDA), xp.ceil(p - limit))
+    return xp.where(p > 1, p, xp.minimum(xp.maximum(p / xp.maximum(w, GRAIN), least), 1.0))
 
 
 def weigh(
@@ -118,7 +124,7 @@ def weigh(
     p, m = mark_missing(p, be)
     w, noticed = _learn_weights(p, m, covariates, blocks, censored, be)
     uses_bh = be.asarray(noticed.uses_bh[:, None]) > 0
-    w = _if_above(xp.where(uses_bh, 1.0, w), p, -1.0, be)
+    w = _if_tested(xp.where(uses_bh, 1.0, w) if noticed.uses_bh.any() else w, p, be)
     total = xp.maximum(be.total(w)[:, None], GRAIN)
 
     # 5. Estimate the nulls' share of the weight. The censored weights are already divided by it.
@@ -130,7 +136,9 @@ def weigh(
 
 @elementwise
 def _adjusted(weighted: Array, pi0: Array, be: Backend) -> Array:
-    return be.xp.where(weighted < 1, weighted * pi0, be.xp.where(weighted > 1, np.nan, weighted))
+    """A weighted p of 1 stays so, and an untested one becomes NaN."""
+    xp = be.xp
+    return xp.where(weighted > 1, np.nan, xp.maximum(weighted * pi0, xp.floor(weighted)))
 
 
 def step_up(weighted: Array, pi0: Array, be: Backend) -> LinearStepUp:
