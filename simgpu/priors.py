@@ -1,6 +1,6 @@
 """Ways to make the preliminary p-value. All are batched and run on every backend.
 
-``axis`` and ``backend`` are as in `simgpu.sim_fdr`. A pandas Series comes back as a Series.
+A pandas Series comes back as a Series.
 """
 
 import math
@@ -46,10 +46,8 @@ def prior_from_covariate(
         prior. Set `x` to NaN where p2 is missing, so that only the tested hypotheses are ranked.
     larger_is_promising : bool
         Whether the largest value gets the smallest p-value.
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
@@ -94,10 +92,8 @@ def prior_from_neighbours(
         How many neighbours to take on each side, up to 10,000.
     summary : {"mean", "median"}
         How to combine them.
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
@@ -255,10 +251,8 @@ def trim_discordant(
         The share of pairs to leave out.
     df : float, optional
         The tests' degrees of freedom. Without it they are z tests.
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------

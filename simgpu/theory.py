@@ -55,8 +55,7 @@ class NormalModel:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> model.pi0
+    >>> theory.NormalModel((2, 2.5), rho=0.2).pi0
     0.75
     """
 
@@ -90,8 +89,7 @@ class Region:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> bool(theory.oracle_region(model).contains(0.001, 0.001))
+    >>> bool(theory.oracle_region(theory.NormalModel((2, 2.5), rho=0.2)).contains(0.001, 0.001))
     True
     """
 
@@ -198,8 +196,7 @@ def power(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> theory.power(model, [0, 0.95, 1.57]).round(2)
+    >>> theory.power(theory.NormalModel((2, 2.5), rho=0.2), [0, 0.95, 1.57]).round(2)
     array([0.28, 0.76, 0.57])
     """
     return np.vectorize(lambda angle: _threshold(model, angle, alpha)[1], otypes=[float])(theta)[()]
@@ -210,12 +207,8 @@ def threshold(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
 
     Parameters
     ----------
-    model : NormalModel
-        The distribution of the two statistics.
-    theta : float or array_like
-        Directions, in radians from 0 (p1 alone) to π/2 (p2 alone).
-    alpha : float
-        The level at which the Fdr is held.
+    model, theta, alpha : NormalModel, array_like, float
+        As in `power`.
 
     Returns
     -------
@@ -229,8 +222,7 @@ def threshold(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> round(float(theory.threshold(model, 0.95)), 4)
+    >>> round(float(theory.threshold(theory.NormalModel((2, 2.5), rho=0.2), 0.95)), 4)
     0.0079
     """
     cuts = np.vectorize(lambda angle: _threshold(model, angle, alpha)[0], otypes=[float])(theta)
@@ -261,8 +253,7 @@ def optimal_theta(model: NormalModel, alpha_prime: float = 0.05) -> float:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> round(theory.optimal_theta(model), 4)
+    >>> round(theory.optimal_theta(theory.NormalModel((2, 2.5), rho=0.2)), 4)
     0.9505
     """
     alpha = model.pi0 * checks.level("alpha_prime", alpha_prime)
@@ -282,12 +273,8 @@ def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
 
     Parameters
     ----------
-    model : NormalModel
-        The distribution of the two statistics.
-    theta : float or array_like
-        Directions, in radians from 0 (p1 alone) to π/2 (p2 alone).
-    alpha : float
-        The level at which the Fdr is held.
+    model, theta, alpha : NormalModel, array_like, float
+        As in `power`.
 
     Returns
     -------
@@ -301,8 +288,7 @@ def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> round(float(theory.power_gain(model, 1.5)), 2)
+    >>> round(float(theory.power_gain(theory.NormalModel((2, 2.5), rho=0.2), 1.5)), 2)
     1.1
     """
     cut = _threshold(model, math.pi / 2, alpha)[0]
@@ -312,9 +298,8 @@ def power_gain(model: NormalModel, theta: Any, alpha: float = 0.05) -> Any:
         )
     groups = _groups(model)
     f0, f1 = (stats.norm.pdf(cut, *group.along(math.pi / 2)) for group in groups)
-    x0, x1 = (
-        g.mean[0] + g.cov[0, 1] / g.cov[1, 1] * (cut - g.mean[1]) for g in groups
-    )  # Eq. 4.15.
+    # Eq. 4.15.
+    x0, x1 = (g.mean[0] + g.cov[0, 1] / g.cov[1, 1] * (cut - g.mean[1]) for g in groups)
     tail = stats.norm.sf(cut, *groups[0].along(math.pi / 2))
     slope = f0 * f1 / (f1 - _odds(model, alpha) * f0) * (x1 - x0) / tail
     return 1 + slope * (np.asarray(theta) - math.pi / 2)
@@ -325,10 +310,8 @@ def oracle_region(model: NormalModel, alpha: float = 0.05) -> Region:
 
     Parameters
     ----------
-    model : NormalModel
-        The distribution of the two statistics.
-    alpha : float
-        The level at which the Fdr is held.
+    model, alpha : NormalModel, float
+        As in `power`.
 
     Returns
     -------
@@ -342,8 +325,7 @@ def oracle_region(model: NormalModel, alpha: float = 0.05) -> Region:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> round(theory.oracle_region(model).power, 2)
+    >>> round(theory.oracle_region(theory.NormalModel((2, 2.5), rho=0.2)).power, 2)
     0.76
     """
     null, signal = _groups(model)
@@ -390,10 +372,8 @@ def best_rectangle(model: NormalModel, alpha: float = 0.05) -> Region:
 
     Parameters
     ----------
-    model : NormalModel
-        The distribution of the two statistics.
-    alpha : float
-        The level at which the Fdr is held.
+    model, alpha : NormalModel, float
+        As in `power`.
 
     Returns
     -------
@@ -407,8 +387,7 @@ def best_rectangle(model: NormalModel, alpha: float = 0.05) -> Region:
     Examples
     --------
     >>> from simgpu import theory
-    >>> model = theory.NormalModel((2, 2.5), rho=0.2)
-    >>> round(theory.best_rectangle(model).power, 2)
+    >>> round(theory.best_rectangle(theory.NormalModel((2, 2.5), rho=0.2)).power, 2)
     0.67
     """
     groups, odds = _groups(model), _odds(model, alpha)
@@ -461,9 +440,7 @@ def null_density(p1: Any, p2: Any, rho: float, df: float | None = None) -> Any:
     if df is None:
         margin, joint = stats.norm(), stats.multivariate_normal(cov=shape)
     else:
-        margin, joint = (
-            stats.t(checks.positive("df", df)),
-            stats.multivariate_t(shape=shape, df=df),
-        )
+        df = checks.positive("df", df)
+        margin, joint = stats.t(df), stats.multivariate_t(shape=shape, df=df)
     x = margin.ppf(np.stack(np.broadcast_arrays(p1, p2), axis=-1))
     return np.exp(np.reshape(joint.logpdf(x), x.shape[:-1]) - margin.logpdf(x).sum(axis=-1))

@@ -1,7 +1,4 @@
-"""The procedures that the paper compares SIM with, batched and on every backend.
-
-Each takes ``axis`` and ``backend`` as `simgpu.sim_fdr` does, and treats NaN as it does.
-"""
+"""The procedures that the paper compares SIM with, batched and on every backend."""
 
 from typing import Any
 
@@ -55,17 +52,12 @@ def bh(
     ----------
     p : array_like
         The p-values. NaN leaves a hypothesis out.
-    alpha : float
-        The false discovery rate to control, in (0, 1).
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    alpha, axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
     BaselineResult
-        The discoveries and the q-values.
 
     References
     ----------
@@ -89,17 +81,12 @@ def storey(
     ----------
     p : array_like
         The p-values. NaN leaves a hypothesis out.
-    alpha : float
-        The false discovery rate to control, in (0, 1).
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    alpha, axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
     BaselineResult
-        The discoveries and the q-values.
 
     References
     ----------
@@ -131,21 +118,16 @@ def weighted_bh(
 
     Parameters
     ----------
-    p1, p2 : array_like
-        Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out.
-    alpha : float
-        The false discovery rate to control, in (0, 1).
+    p1, p2, alpha : array_like, array_like, float
+        As in `simgpu.sim_fdr`.
     b : float
         The z-value of `p1` at which a weight is half of the greatest.
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
     BaselineResult
-        The discoveries and the q-values.
 
     References
     ----------
@@ -181,21 +163,16 @@ def two_stage(
 
     Parameters
     ----------
-    p1, p2 : array_like
-        Preliminary and primary p-values, of one shape. NaN in `p2` leaves a hypothesis out.
-    alpha : float
-        The false discovery rate to control, in (0, 1).
+    p1, p2, alpha : array_like, array_like, float
+        As in `simgpu.sim_fdr`.
     fraction : float
         The share of hypotheses to remove.
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------
     BaselineResult
-        The discoveries and the q-values.
 
     References
     ----------
@@ -222,12 +199,8 @@ def mean_filter(
     ----------
     p : array_like
         P-values in their order along a sequence.
-    alpha : float
-        The false discovery rate to control, in (0, 1).
-    axis : int
-        The axis along which the hypotheses lie. The others are a batch of separate problems.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        Where to compute. None follows the input.
+    alpha, axis, backend : optional
+        As in `simgpu.sim_fdr`.
 
     Returns
     -------

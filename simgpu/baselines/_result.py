@@ -43,19 +43,7 @@ class BaselineResult:
             return be.copy(value)
 
     def to_numpy(self) -> "BaselineResult":
-        """Move the result to the host.
-
-        Returns
-        -------
-        BaselineResult
-            The same answer, in NumPy arrays.
-
-        Examples
-        --------
-        >>> from simgpu import baselines
-        >>> baselines.bh([0.001, 0.02, 0.8]).to_numpy().rejected
-        array([ True,  True, False])
-        """
+        """Give the same answer in NumPy arrays, on the host."""
         be = resolve(None, self.rejected)
         return BaselineResult(
             **{field.name: be.to_host(getattr(self, field.name))[()] for field in fields(self)}

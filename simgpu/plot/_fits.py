@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import ndtr, ndtri
@@ -59,15 +59,11 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     Returns
     -------
     matplotlib.axes.Axes
-        The axes drawn on.
 
     Examples
     --------
     >>> import simgpu
-    >>> data = simgpu.datasets.leukemia()
-    >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> ax = simgpu.plot.region(result)
+    >>> ax = simgpu.plot.region(simgpu.sim_fdr([0.01, 0.2], [0.001, 0.8]))
     """
     from matplotlib.colors import LinearSegmentedColormap, LogNorm
 
@@ -86,15 +82,8 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
             counts = np.histogram2d(x[chosen], y[chosen], 160, box)[0].T
             shades = LinearSegmentedColormap.from_list("", ["white", colour, "#111111"])
             norm = LogNorm(0.01, 10 * counts.max())
-            ax.imshow(
-                counts,
-                shades,
-                norm,
-                aspect="auto",
-                origin="lower",
-                extent=(*box[0], *box[1]),
-                interpolation="nearest",
-            )
+            how: dict[str, Any] = {"aspect": "auto", "origin": "lower", "interpolation": "nearest"}
+            ax.imshow(counts, shades, norm, extent=(*box[0], *box[1]), **how)
     if rejected.any():
         cos, sin, cut = fit.cos.item(), fit.sin.item(), fit.cut.item()
         label = f"boundary, θ = {fit.theta.item():.2f}"
@@ -105,13 +94,8 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     ticks = [1e-15, 1e-9, 1e-5, 0.01, 0.5, 0.99, 0.99999]
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(ndtri(ticks), [f"{p:g}".replace("e-0", "e-") for p in ticks])
-    ax.set(
-        xlim=box[0],
-        ylim=box[1],
-        xlabel="p1 (preliminary)",
-        ylabel="p2 (primary)",
-        title="Rejection region",
-    )
+    ax.set(xlim=box[0], ylim=box[1])
+    ax.set(xlabel="p1 (preliminary)", ylabel="p2 (primary)", title="Rejection region")
     ax.legend(loc="upper right", markerscale=2, fontsize="small")
     return ax
 
@@ -121,43 +105,26 @@ def directions(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
     Parameters
     ----------
-    result : SimResult
-        The fit of one problem.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default on a new figure.
+    result, ax : SimResult, matplotlib.axes.Axes
+        As in `region`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes drawn on.
 
     Examples
     --------
     >>> import simgpu
-    >>> data = simgpu.datasets.leukemia()
-    >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> ax = simgpu.plot.directions(result)
+    >>> ax = simgpu.plot.directions(simgpu.sim_fdr([0.01, 0.2], [0.001, 0.8]))
     """
     fit, *_ = _single(result)
     result, ax = SimResult(fit), axes(ax)
     order, theta = np.argsort(result.thetas), result.theta.item()
     label = f"count at level {fit.settings.alpha_prime:g}"
-    ax.plot(
-        result.thetas[order],
-        result.counts.ravel()[order],
-        ".-",
-        color=OURS,
-        markersize=3,
-        label=label,
-    )
-    ax.plot(
-        theta,
-        result.n_rejected.item(),
-        "o",
-        color=OTHER,
-        label=f"result ({np.ravel(result.rule)[0]} rule)",
-    )
+    counts = result.counts.ravel()[order]
+    ax.plot(result.thetas[order], counts, ".-", color=OURS, markersize=3, label=label)
+    label = f"result ({np.ravel(result.rule)[0]} rule)"
+    ax.plot(theta, result.n_rejected.item(), "o", color=OTHER, label=label)
     angle_axis(ax)
     ax.set(ylabel="discoveries", title="Choice of direction")
     ax.legend(fontsize="small")
@@ -169,23 +136,17 @@ def null_histogram(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
     Parameters
     ----------
-    result : SimResult
-        The fit of one problem.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default on a new figure.
+    result, ax : SimResult, matplotlib.axes.Axes
+        As in `region`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes drawn on.
 
     Examples
     --------
     >>> import simgpu
-    >>> data = simgpu.datasets.leukemia()
-    >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> ax = simgpu.plot.null_histogram(result)
+    >>> ax = simgpu.plot.null_histogram(simgpu.sim_fdr([0.01, 0.2], [0.001, 0.8]))
     """
     whole, _, _, rejected = _single(result)
     ax, fit = axes(ax), whole.decision
@@ -208,23 +169,17 @@ def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
 
     Parameters
     ----------
-    result : SimResult
-        The fit of one problem.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default on a new figure.
+    result, ax : SimResult, matplotlib.axes.Axes
+        As in `region`.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes drawn on.
 
     Examples
     --------
     >>> import simgpu
-    >>> data = simgpu.datasets.leukemia()
-    >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> ax = simgpu.plot.pi0_curve(result)
+    >>> ax = simgpu.plot.pi0_curve(simgpu.sim_fdr([0.01, 0.2], [0.001, 0.8]))
     """
     whole, *_ = _single(result)
     ax, fit, grids = axes(ax), whole.decision, whole.grids
@@ -233,13 +188,8 @@ def pi0_curve(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     sigma = fit.sigma if result.method == "parametric" else None
     estimates = pi0_estimates(view, whole.pairs.m, sigma, grids, NUMPY)[0]
     ax.plot(grids.lambdas, estimates, ".-", color=OURS, label="estimate")
-    ax.plot(
-        fit.lambda_.item(),
-        fit.pi0.item(),
-        "o",
-        color=OTHER,
-        label=f"chosen, π0 = {fit.pi0.item():.3f}",
-    )
+    pi0 = fit.pi0.item()
+    ax.plot(fit.lambda_.item(), pi0, "o", color=OTHER, label=f"chosen, π0 = {pi0:.3f}")
     ax.set(xlabel="λ", ylabel="π0(λ)", title="Share of true nulls")
     ax.legend(fontsize="small")
     return ax
@@ -254,25 +204,19 @@ def discoveries(
 
     Parameters
     ----------
-    result : SimResult
-        The fit of one problem.
-    ax : matplotlib.axes.Axes, optional
-        Where to draw. By default on a new figure.
+    result, ax : SimResult, matplotlib.axes.Axes
+        As in `region`.
     alphas : list of float, optional
         The levels.
 
     Returns
     -------
     matplotlib.axes.Axes
-        The axes drawn on.
 
     Examples
     --------
     >>> import simgpu
-    >>> data = simgpu.datasets.leukemia()
-    >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> ax = simgpu.plot.discoveries(result, alphas=[0.01, 0.05, 0.1])
+    >>> ax = simgpu.plot.discoveries(simgpu.sim_fdr([0.01, 0.2], [0.001, 0.8]), alphas=[0.01, 0.1])
     """
     whole, _, z2, _ = _single(result)
     ax, settings, pairs = axes(ax), whole.settings, whole.pairs
@@ -311,15 +255,13 @@ def overview(result: SimResult, figure: "Figure | None" = None) -> "Figure":
     Returns
     -------
     matplotlib.figure.Figure
-        The figure drawn on.
 
     Examples
     --------
     >>> import simgpu
     >>> data = simgpu.datasets.leukemia()
     >>> p1 = simgpu.prior_from_covariate(data["sd"])
-    >>> result = simgpu.sim_fdr(p1, data["pvalue"])
-    >>> figure = simgpu.plot.overview(result)
+    >>> figure = simgpu.plot.overview(simgpu.sim_fdr(p1, data["pvalue"]))
     """
     fit, *_ = _single(result)
     result = SimResult(fit)
