@@ -6,6 +6,7 @@ from typing import Any, Literal
 
 from simgpu import _engines
 from simgpu._api import diagnostics, options
+from simgpu._api.covariates import block_codes
 from simgpu._api.inputs import prepare
 from simgpu._api.layout import LAST_AXIS
 from simgpu._api.sim_fit import SimFit
@@ -27,6 +28,7 @@ def sim_fdr(
     alpha: float = 0.05,
     *,
     method: Method = "guarded",
+    blocks: Any = None,
     thetas: int | float | Sequence[float] | HostArray = 101,
     alpha_prime: float | None = None,
     lambdas: Sequence[float] | HostArray | None = None,
@@ -54,6 +56,9 @@ def sim_fdr(
         The default holds its level however few signals there are, and allows `p1` and `p2` to be
         correlated. "independent" finds more when they come from separate samples. The others are
         the paper's methods I and II, which need hundreds of discoveries to hold their level.
+    blocks : array_like, optional
+        For "independent", a label for each hypothesis, shared by those that may be correlated, such
+        as a chromosome. By default correlation is looked for between neighbouring rows.
     thetas : int or array_like
         A number of equally spaced directions in [0, π/2], or the angles in radians. 0 is `p1`
         alone and π/2 is `p2` alone. One angle fixes the direction.
@@ -124,6 +129,8 @@ def sim_fdr(
         raise ValueError(
             'tail="two" needs signed z of two studies: scale="z", method="independent".'
         )
+    if blocks is not None and method != "independent":
+        raise ValueError('blocks applies to method="independent", and to covariate_fdr.')
     choice("scale", scale, SCALES)
     limit = None if max_memory is None else whole_number("max_memory", max_memory, 1)
     inputs = prepare({"p1": p1, "p2": p2}, scale, axis, backend)
@@ -146,13 +153,15 @@ def sim_fdr(
             runner.cloud, allowed=allowed, complete=inputs.complete, level=settings.alpha_prime
         )
         if method == "independent":
-            decision, seen = next(independent.decide(pairs, None, grids, [settings], cloud_of))
+            own = None if codes is None else codes[some, :]
+            decision, seen = next(independent.decide(pairs, own, grids, [settings], cloud_of))
             return pairs, decision, be.xp.concat(list(seen), axis=-1)
         cloud = cloud_of(pairs)
         decision, view = next(decide(cloud, grids, [settings]))
         return pairs, decision, evidence.gather(cloud, view, decision)
 
     with be.scope():
+        codes = None if blocks is None else block_codes(blocks, inputs)
         allowed = budget(be, limit, need, streaming=runner.name == "fused")
         pairs, decision, table = join(be, in_chunks(be, work, rows, need, allowed))
         seen = be.to_host(table)

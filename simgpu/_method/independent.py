@@ -14,7 +14,7 @@ import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray
 from simgpu._method.decision import BH, INDEPENDENT, INDEPENDENT_FOLDS, Decision, Grids, Settings
-from simgpu._method.scales import CEILING, MISSING, Pairs, clamp, to_z
+from simgpu._method.scales import CEILING, MISSING, TIE, Pairs, clamp, to_z
 from simgpu._method.sim.direction import Direction, Directions
 from simgpu._method.sim.procedure import estimate_null
 from simgpu._method.sim.projection import project
@@ -24,7 +24,7 @@ from simgpu._method.stages import Cloud
 _WIDTH, _BINS = 0.5, 24
 _CELLS = _BINS**2
 _CENTRES = (np.arange(_BINS) - _BINS / 2 + 0.5) * _WIDTH
-_Z1, _Z2 = np.repeat(_CENTRES, _BINS), np.tile(_CENTRES, _BINS)
+_Z1, _Z2 = (x.ravel() for x in np.meshgrid(_CENTRES, _CENTRES, indexing="ij"))
 
 # The models: a share of the hypotheses are signals, whose mean lies so far out at some angle.
 # The angles pass both ends of [0, π/2], or a posterior mean could never reach one study alone.
@@ -35,13 +35,15 @@ _DISTANCE = 3.0
 _SURE_ODDS = 100.0
 
 _FOLDS = 10
+# What a correlated pair is worth. Taken at face value, one null block can decide θ.
+_CORRELATED_WORTH = 0.25
 # Rows are compared in a sample, and within a radius that holds 99% of nulls and few signals.
 _SAMPLE, _NULL_RADIUS = 2**12, 3.0
 # The correlation of |z| that counts as serial. It is about that of z-values correlated by 0.3.
 _SERIAL = 0.05
 
-# The studies' correlation is judged on pairs within ±1.5, where it shrinks by this factor.
-_INNER, _SHRINKAGE = 1.5, 0.55
+# The studies are compared on pairs within ±1.5, where their covariance shrinks by this factor.
+_INNER, _SHRINKAGE = 1.5, 0.3
 # Many weak signals that the studies share can look like a null correlation up to this.
 _OVERLAP = 0.15
 
@@ -74,7 +76,8 @@ def _log_likelihoods(two_sided: bool) -> tuple[HostArray, HostArray]:
 def _cells(pairs: Pairs, is_paired: Array, be: Backend) -> Array:
     """Each pair's cell, or one past the last."""
     first, second = (
-        clamp(be.xp.floor(z / _WIDTH) + _BINS / 2, 0, _BINS - 1, be) for z in (pairs.z1, pairs.z2)
+        clamp(be.xp.floor(z / _WIDTH + TIE) + _BINS / 2, 0, _BINS - 1, be)
+        for z in (pairs.z1, pairs.z2)
     )
     return be.xp.where(is_paired, first * _BINS + second, float(_CELLS))
 
@@ -122,19 +125,27 @@ def _check_null(
 ) -> tuple[Array, Array]:
     """Whether p1 looks selected, and samples look shared, from counts (batch, folds, cells)."""
     xp = be.xp
-    is_inner = (np.abs(_Z1) < _INNER) & (np.abs(_Z2) < _INNER)
-    if not two_sided:  # Signals lie in the other half. Cells on the edge count half.
-        is_inner = is_inner * np.heaviside(_Z1 + _Z2, 0.5)
-    terms = [np.ones(_CELLS), np.abs(_Z1) < _WIDTH, is_inner, is_inner * _Z1 * _Z2]
-    sums = by_fold @ be.asarray(np.transpose(terms))
-    n, n_unremarkable, n_inner, products = (xp.sum(sums[..., i], axis=1) for i in range(len(terms)))
-    # 38% of null p1 are unremarkable, so ten nulls have none once in a hundred times.
-    selected = (n >= 10) & (n_unremarkable < 0.05 * n)
-    variance = n_inner * _SHRINKAGE**2
-    between_folds = _FOLDS * xp.var(sums[..., 3], axis=1, correction=1)
-    variance = xp.where(uses_folds[:, 0], xp.maximum(variance, between_folds), variance)
-    shared = products > xp.maximum(_OVERLAP * _SHRINKAGE**2 * n_inner, 3.5 * xp.sqrt(variance))
-    return selected[:, None], shared[:, None]
+
+    def by_folds(of_cell: HostArray) -> Array:
+        return by_fold @ be.asarray(of_cell)
+
+    def total(of_cell: HostArray) -> Array:
+        return xp.sum(by_folds(of_cell), axis=-1, keepdims=True)
+
+    # 38% of null p1 are within a cell of z = 0, so ten nulls have none once in a hundred times.
+    n = total(np.ones(_CELLS))
+    is_selected = (n >= 10) & (total(np.abs(_Z1) < _WIDTH) < 0.05 * n)
+
+    inner = (np.abs(_Z1) < _INNER) & (np.abs(_Z2) < _INNER)
+    n_inner, products = xp.maximum(total(inner), 1.0), inner * _Z1 * _Z2
+    covariance = total(products) - total(inner * _Z1) * total(inner * _Z2) / n_inner
+    between_folds = _FOLDS * xp.var(by_folds(products), axis=-1, correction=1, keepdims=True)
+    variance = xp.maximum(n_inner * _SHRINKAGE, xp.where(uses_folds, between_folds, 0.0))
+    is_shared = covariance > xp.maximum(_OVERLAP * _SHRINKAGE * n_inner, 3.5 * xp.sqrt(variance))
+    if not two_sided:  # Then the half of the plane that has no signals must show it too.
+        half = inner * np.heaviside(_Z1 + _Z2, 0.5)
+        is_shared = is_shared & (total(half * _Z1 * _Z2) > _OVERLAP * _SHRINKAGE * total(half))
+    return is_selected, is_shared
 
 
 def _posterior_angle(log_likelihood: Array, angles: Array, be: Backend) -> Array:
@@ -166,7 +177,7 @@ def _combine(
 
     # 1. Count the pairs in each fold. A missing p1 is at z = 0, and makes no pair.
     is_tested = pairs.z2 < CEILING
-    is_paired = is_tested & (pairs.z1 != 0)
+    is_paired = is_tested & (xp.abs(pairs.z1) > TIE)
     cells = _cells(pairs, is_paired, be)
     folds, uses_folds = _folds(pairs, is_paired, blocks, be)
     counts = be.tally(xp.minimum(cells * _FOLDS + folds, _CELLS * _FOLDS), _CELLS * _FOLDS)
@@ -176,7 +187,8 @@ def _combine(
     of_fold = by_fold @ log_likelihoods
     of_all = xp.sum(of_fold, axis=1, keepdims=True)
     overall = _posterior_angle(of_all, angles, be)
-    without_fold = be.pick(_posterior_angle(of_all - of_fold, angles, be), folds)
+    of_other_folds = (of_all - of_fold) * _CORRELATED_WORTH
+    without_fold = be.pick(_posterior_angle(of_other_folds, angles, be), folds)
     if size < _CELLS:  # Then there are fewer pairs to leave out than cells.
         own = xp.astype(xp.reshape(xp.minimum(cells, _CELLS - 1), (-1,)), xp.int64)
         of_pair = xp.reshape(xp.take(log_likelihoods, own, axis=0), (n_rows, size, -1))

@@ -27,7 +27,7 @@ def draw(m, n_signals, mean, seed=0, block=1, rho=0.0):
     return z
 
 
-def reference(z1, z2, folds, two_sided=False):
+def reference(z1, z2, folds, two_sided=False, worth=1):
     """Each p(θ), with θ from the pairs of the other folds, one hypothesis at a time."""
 
     def log_likelihood(a, b):
@@ -42,7 +42,7 @@ def reference(z1, z2, folds, two_sided=False):
     terms = np.array([log_likelihood(z1[i], z2[i]) for i in paired])
     z = z2.copy()
     for i in paired:
-        others = terms[folds[paired] != folds[i]].sum(axis=0)
+        others = worth * terms[folds[paired] != folds[i]].sum(axis=0)
         posterior = np.exp(others - others.max())
         mean = (posterior * ANGLES).sum() / posterior.sum()
         theta = THETAS[np.abs(THETAS - mean).argmin()]
@@ -77,7 +77,7 @@ def test_correlated_rows_are_left_out_in_runs():
     z2[1::2] = np.nan
     result = independent(z1, z2, tail="two")
     assert result.rule == "independent_folds"
-    assert_is_bh_on(result, reference(z1, z2, np.arange(800) // 80, two_sided=True))
+    assert_is_bh_on(result, reference(z1, z2, np.arange(800) // 80, two_sided=True, worth=1 / 4))
 
 
 def test_the_order_of_independent_rows_does_not_matter():
@@ -132,8 +132,18 @@ def test_selected_or_overlapping_studies_get_bh(tail):
         assert (fixed.theta, "not used" in fixed.diagnostics[name]) == (0.5, False)
 
 
-def test_many_weak_signals_are_not_taken_for_shared_samples():
+def test_weak_signals_and_conservative_tests_are_not_taken_for_shared_samples():
     assert independent(*draw(50_000, 25_000, (1, 1))).diagnostics == {}
+    assert independent(*draw(5000, 50, (3, 3)) - 0.6).diagnostics == {}
+
+
+def test_named_blocks_are_left_out_whole():
+    order = np.random.default_rng(1).permutation(400)
+    (z1, z2), blocks = draw(400, 50, (3, 1), block=50, rho=0.8)[:, order], order // 50
+    result = independent(z1, z2, blocks=[f"chr{x}" for x in blocks])
+    assert_is_bh_on(result, reference(z1, z2, blocks, worth=1 / 4))
+    with pytest.raises(ValueError, match="blocks applies"):
+        sim_fdr(z1, z2, scale="z", blocks=blocks)
 
 
 def test_it_is_a_study_procedure():
