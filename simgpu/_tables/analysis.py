@@ -1,5 +1,6 @@
 """`analyse_table`, and the analysis that it shares with ``simgpu table``."""
 
+import dataclasses
 import os
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -7,22 +8,53 @@ from typing import Any, Literal
 from simgpu._backend import BackendName
 from simgpu._method.scales import Scale
 from simgpu._tables import rows
-from simgpu._tables.columns import read_columns
+from simgpu._tables.columns import check_conditions, read_columns
 from simgpu._tables.fitting import fit_groups
 from simgpu._tables.read import read_table, table_of_frame
-from simgpu._tables.request import Condition, Request, TableMethod, TableTail
+from simgpu._tables.request import Request, TableMethod, TableTail, as_names
 from simgpu._tables.result import Analysis, TableResult
-from simgpu._tables.table import Table
+from simgpu._tables.table import NoSuchColumnError, Table, positions_of
 from simgpu._util.errors import warn
+
+
+def _read(data: Any, wanted: list[str], **how: Any) -> Table:
+    wanted = list(dict.fromkeys(wanted))
+    is_path = isinstance(data, str | os.PathLike)
+    table = read_table(os.fspath(data), wanted, **how) if is_path else table_of_frame(data, wanted)
+    for name in wanted:
+        if name not in how.get("optional", ()):
+            table.column(name)
+    return table
+
+
+def read_tables(data: Any, join: Any, request: Request) -> tuple[Table, Table | None]:
+    """The main table and the joined one. A prior that both have is the joined table's."""
+    other, ours = None, request.side_columns
+    if join is not None:
+        keys = [theirs for _, theirs in request.on]
+        optional = [name for name in ours if name not in keys]
+        try:
+            other = _read(join, ours + keys, sheet=request.join_sheet, optional=optional)
+            if ours and not any(positions_of(other.names, name) for name in ours):
+                other.column(ours[0])  # It says which columns there are.
+        except ValueError as error:
+            message = str(error).replace("--sheet", "--join-sheet")
+            kind = NoSuchColumnError if isinstance(error, NoSuchColumnError) else ValueError
+            raise kind(f"In the joined table: {message}") from error
+        ours = [name for name in ours if not positions_of(other.names, name)]
+    ours += [name for name, *_ in (*request.on, *request.where)]
+    wanted = [request.p2, *ours, *request.by]
+    return _read(data, wanted, sheet=request.sheet, encoding=request.encoding), other
 
 
 def _notes_on_method(request: Request) -> list[str]:
     if request.n_tests is not None:
         return [
-            "The rows were taken as those with the smallest p-values of "
-            f"{request.n_tests:,} tests. "
-            "A prior cannot be learned from the top of a list, so none was used."
+            f"The rows were taken as those with the smallest p-values of {request.n_tests:,} "
+            "tests. A prior cannot be learned from the top of a list, so none was used."
         ]
+    if request.method == "bh":
+        return ["No prior was used. Side information, as --covariate or --p1, can find more."]
     if request.method == "covariate":
         return ["--promising was not needed: the method learns it."] if request.promising else []
     promising = (request.promising or "large").capitalize()
@@ -30,55 +62,35 @@ def _notes_on_method(request: Request) -> list[str]:
 
 
 def analyse(table: Table, other: Table | None, request: Request) -> Analysis:
-    """``other`` is the table that holds the prior, if the main one does not."""
-    for name in request.columns:
-        table.column(name)
     if not table.frame.height:
         raise ValueError("The table has a header and no rows.")
     notes, doubts, joined = _notes_on_method(request) + table.notes, dict[str, str](), None
-    if other is not None and request.on is not None:
-        try:
-            for name in request.joined_columns:
-                other.column(name)
-        except ValueError as error:
-            raise ValueError(f"In the joined table, which holds the prior: {error}") from error
+    if other is not None:
         notes += [f"In the joined table: {note}" for note in other.notes]
-        joined = other, rows.joined_rows(table, other, request.on, notes)
-    chosen = rows.matching(table, request.where, notes)
-    columns = read_columns(table, chosen, joined, request, notes, doubts)
-    groups = rows.groups_of(table, request.by) if request.by else None
-    fitted = fit_groups(columns, None if groups is None else groups.numbers, request)
+        joined = other, rows.joined_rows(table, other, request, notes)
+    left = rows.matching(table, request, notes)
+    check_conditions(table, left, request)
+    columns = read_columns(
+        table, next(reversed(left.values()), None), joined, request, notes, doubts
+    )
+    numbers, labels = rows.groups_of(table, request.by) if request.by else (None, None)
+    fitted = fit_groups(columns, numbers, request)
     doubts |= {name: doubt.describe("groups") for name, doubt in fitted.doubts.items()}
-    labels = None if groups is None else groups.labels
+    if (fitted.figures["n_tested"] > 0).sum() > 1:
+        notes.append(
+            f"Each group's FDR is held to {request.alpha:g}, and that of the total is not. For one "
+            "list that is, leave --by out; its column can be a --covariate instead."
+        )
     return Analysis(request=request, fitted=fitted, labels=labels, diagnostics=doubts, notes=notes)
 
 
-def _names(names: Any) -> tuple[str, ...]:
-    return (
-        ()
-        if names is None
-        else tuple(map(str, names if isinstance(names, list | tuple) else [names]))
-    )
-
-
-def _conditions(where: Any) -> tuple[Condition, ...]:
-    if not isinstance(where, Mapping):
-        return tuple(map(Condition.parse, _names(where)))
-    return tuple(
-        Condition(str(name), value) for name, values in where.items() for value in _names(values)
-    )
-
-
-def _table(data: Any, wanted: Sequence[str]) -> Table:
-    if isinstance(data, str | os.PathLike):
-        return read_table(os.fspath(data), wanted)
-    if not hasattr(data, "columns"):
-        raise ValueError(f"A table must be a path or a data frame, not a {type(data).__name__}.")
-    index_names = [
-        name for name in getattr(getattr(data, "index", None), "names", ()) if name in wanted
-    ]
-    in_index = [name for name in index_names if name not in data.columns]
-    return table_of_frame(data.reset_index(in_index) if in_index else data, wanted)
+def _keys(on: Any) -> tuple[tuple[str, str], ...]:
+    if isinstance(on, Mapping):
+        return tuple((str(ours), str(theirs)) for ours, theirs in on.items())
+    names = as_names(on)
+    if isinstance(on, tuple) and len(names) == 2:
+        return ((names[0], names[1]),)
+    return tuple((name, name) for name in names)
 
 
 def analyse_table(
@@ -87,8 +99,10 @@ def analyse_table(
     *,
     p1: str | None = None,
     covariates: str | Sequence[str] | None = None,
+    blocks: str | None = None,
     alpha: float = 0.05,
     method: TableMethod | None = None,
+    finite_sample: bool = False,
     scale: Scale = "p",
     p1_scale: Scale | None = None,
     tail: TableTail | None = None,
@@ -97,8 +111,13 @@ def analyse_table(
     where: Mapping[str, Any] | str | Sequence[str] | None = None,
     n_tests: int | None = None,
     join: Any = None,
-    on: str | tuple[str, str] | None = None,
+    on: str | tuple[str, str] | list[str] | Mapping[str, str] | None = None,
+    ignore_versions: bool = False,
     bounds: bool = False,
+    sheet: str | None = None,
+    join_sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
     backend: BackendName | None = None,
 ) -> TableResult:
     """Control the false discovery rate in a table of results, as ``simgpu table`` does.
@@ -112,11 +131,15 @@ def analyse_table(
     p1 : str, optional
         A column of preliminary p-values, for `sim_fdr`.
     covariates : str or list of str, optional
-        Columns of numbers or labels, for `covariate_fdr`.
+        Columns of numbers, dates or labels, for `covariate_fdr`.
+    blocks : str, optional
+        A column whose labels mark correlated tests, for "covariate" and "independent".
     alpha : float
         The false discovery rate to control, in each group.
-    method : {"covariate", "guarded", "parametric", "nonparametric"}, optional
-        By default "covariate" with `covariates`, and "guarded" with `p1`.
+    method : {"covariate", "guarded", "independent", "parametric", "nonparametric", "bh"}, optional
+        By default "covariate" with `covariates`, "guarded" with `p1`, and "bh" with neither.
+    finite_sample : bool
+        As in `covariate_fdr`.
     scale : {"p", "z", "neglog10"}
         What `p2` holds, and `p1` unless `p1_scale` says otherwise.
     p1_scale : {"p", "z", "neglog10"}, optional
@@ -127,19 +150,24 @@ def analyse_table(
     promising : {"large", "small"}, optional
         Which end of a covariate is, if a method of `sim_fdr` is to rank it. By default "large".
     by : str or list of str, optional
-        Columns whose values split the table into separate analyses.
+        Columns whose values split the table into separate analyses. Their total is not held to α.
     where : dict, str or list of str, optional
-        The value or values that a tested row has in each column, or text such as "TEST=ADD" and
-        "status!=NOTEST". Other rows are kept and not tested.
+        The value or values that a tested row has in each column, or text such as "TEST=ADD",
+        "status!=NOTEST" and "baseMean>=10". Other rows are kept and not tested.
     n_tests : int, optional
         The rows are those with the smallest p-values of so many tests, in each group. The answer
         is then Benjamini–Hochberg's for the whole list.
     join : pandas.DataFrame, polars.DataFrame or path, optional
-        A second table, which holds `p1` or `covariates`.
-    on : str or (str, str), optional
-        The column of ids in both tables, or in each.
+        A second table, in which `p1`, `covariates` and `blocks` are looked for first.
+    on : str, (str, str), list of str or dict, optional
+        The column of ids in both tables, or a tuple of its name in each. Several keys are a list,
+        or a dict from their names in `data` to those in `join`.
+    ignore_versions : bool
+        Match ids without their version suffix, so that ENSG01.5 is ENSG01.
     bounds : bool
         Read a bound such as "<0.0001" as that number.
+    sheet, join_sheet, encoding, decimal : str, optional
+        For what files leave ambiguous: each one's sheet, and the encoding and decimal mark.
     backend : {None, "numpy", "cupy", "jax", "auto"}
         Where to compute.
 
@@ -166,27 +194,15 @@ def analyse_table(
     >>> result.groups["n_tested"].to_dict()
     {'high': 5048, 'low': 7577}
     """
-    if (join is None) != (on is None) or len(_names(on)) > 2:
-        raise ValueError("join and on go together; on is one column of ids, or one for each table.")
-    request = Request(
-        p2=str(p2),
-        p1=None if p1 is None else str(p1),
-        covariates=_names(covariates),
-        alpha=alpha,
-        method=method,
-        scale=scale,
-        p1_scale=p1_scale,
-        tail=tail,
-        promising=promising,
-        by=_names(by),
-        where=_conditions(where),
-        n_tests=n_tests,
-        on=None if on is None else (_names(on)[0], _names(on)[-1]),
-        bounds=bool(bounds),
-        decimal=None,
-        backend=backend,
-    )
-    other = None if join is None else _table(join, request.joined_columns)
-    analysis = analyse(_table(data, request.columns), other, request)
+    request = Request.of(locals() | {"on": _keys(on)})
+    try:
+        tables = read_tables(data, join, request)
+    except NoSuchColumnError:
+        if not isinstance(on, list) or len(on) != 2:
+            raise
+        # Two names that are not both in both tables are one key's name in each.
+        request = dataclasses.replace(request, on=_keys(tuple(on)))
+        tables = read_tables(data, join, request)
+    analysis = analyse(*tables, request)
     warn(analysis.diagnostics.values())
     return TableResult(analysis, getattr(data, "index", None) if hasattr(data, "iloc") else None)

@@ -7,18 +7,22 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from simgpu._api.covariate import looks_made_from_test
 from simgpu._api.text_values import refuse
 from simgpu._backend import NUMPY, HostArray
 from simgpu._method.scales import Scale, to_p, to_z
 from simgpu._method.step_up import LinearStepUp
 from simgpu._tables import numbers
 from simgpu._tables.numbers import Numbers
-from simgpu._tables.request import Request
+from simgpu._tables.request import Condition, Request, as_names
 from simgpu._tables.table import Table, positions_of
 
 # A p-value this little above 1 is 1 with a rounding error, in single precision too.
 _ROUNDING = 5e-7
-_ADJUSTED = re.compile(r"adj|fdr|^q[-_. ]?val|bonferroni|holm", re.IGNORECASE)
+# Searched for in a column's name, in lower case and with a space between words.
+_ADJUSTED = re.compile(
+    r"(?<!un)(?<!non )(adj|corrected)|fdr|fwe|bonf|holm|sidak|benjamini|hochberg|q ?val|\b(q|bh)\b"
+)
 
 
 class Evidence(NamedTuple):
@@ -26,8 +30,12 @@ class Evidence(NamedTuple):
 
     values: HostArray
     scale: Scale
+    #: The values are signed z, and both signs count.
+    two_sided: bool = False
 
     def as_p(self) -> HostArray:
+        if self.two_sided:
+            return np.asarray(2 * NUMPY.ndtr(-np.abs(self.values)))
         return np.asarray(to_p(self.values, self.scale, NUMPY))
 
     def as_z(self) -> HostArray:
@@ -42,6 +50,7 @@ class Columns(NamedTuple):
     #: One of these two holds the prior. Labels are arrays of objects.
     preliminary: Evidence | None
     covariates: dict[str, HostArray]
+    blocks: HostArray | None
 
 
 class _Source(NamedTuple):
@@ -88,6 +97,12 @@ def _evidence(
     source: _Source, name: str, scale: Scale, flag: str, request: Request, doubts: dict[str, str]
 ) -> tuple[Evidence, Numbers]:
     column = source.column(name)
+    words = re.sub(r"(?<=[a-z])(?=[A-Z])|[\W_]+", " ", column.name).lower()
+    if _ADJUSTED.search(words) and (flag == "--scale" or request.method == "independent"):
+        doubts["adjusted"] = (
+            f"By its name, column {column.name!r} is already adjusted for multiple tests. If so, "
+            "pass the raw p-values instead."
+        )
     text = numbers.without_bounds(column, scale) if request.bounds else column
     read = numbers.read_statistics(text, source.table.place)
     values = read.values
@@ -108,17 +123,17 @@ def _evidence(
 
 
 def _covariate(
-    source: _Source, name: str, mark: str | None, bounds: bool, notes: list[str]
+    source: _Source, name: str, mark: str | None, request: Request, notes: list[str]
 ) -> HostArray:
     column = source.column(name)
-    text = numbers.without_bounds(column, None) if bounds else column
+    text = numbers.without_bounds(column, None) if request.bounds else column
     values = numbers.read_covariate(text, source.table.place, mark)
     if values is None:
         labels = numbers.as_labels(column)
-        notes.append(
-            f"{column.name} was read as labels, of {labels.drop_nulls().n_unique():,} kinds."
-        )
-        return source.aligned(labels.to_numpy())
+        n_kinds = labels.drop_nulls().n_unique()
+        notes.append(f"{column.name} was read as labels, of {n_kinds:,} kinds.")
+        # With a word in front, a group whose own labels are all numerals still has labels.
+        return source.aligned(("label " + labels if request.by else labels).to_numpy())
     if np.isnan(values).all():
         raise ValueError(f"Column {name!r} holds no number.")
     return source.aligned(values)
@@ -138,12 +153,15 @@ def _doubt_tail(name: str, z: HostArray, alpha: float, doubts: dict[str, str]) -
 def _by_tail(columns: Columns, request: Request) -> Columns:
     """Signed z as one-sided evidence. In two tails a z prior counts when it agrees in sign."""
     z, prior = columns.primary.values, columns.preliminary
+    is_prior_signed = prior is not None and (request.p1_scale or request.scale) == "z"
+    if is_prior_signed and (request.tail, request.method) == ("two", "independent"):
+        return columns._replace(primary=Evidence(z, "z", two_sided=True))
     sign = -1.0 if request.tail == "negative" else np.where(z < 0, -1.0, 1.0)
     primary = Evidence(-z, "z")
     if request.tail == "two":
         neglog10 = -(NUMPY.special("log_ndtr", -np.abs(z)) + math.log(2)) / math.log(10)
         primary = Evidence(np.maximum(neglog10, 0.0), "neglog10")
-    if prior is not None and (request.p1_scale or request.scale) == "z":
+    if prior is not None and is_prior_signed:
         prior = Evidence(prior.values * sign, "z")
     return columns._replace(primary=primary, preliminary=prior)
 
@@ -156,34 +174,50 @@ def read_columns(
     notes: list[str],
     doubts: dict[str, str],
 ) -> Columns:
-    """Rows that are not ``chosen`` are not read. ``joined`` holds the prior, and the rows in it."""
-    main = _Source(table, chosen)
-    source = main if joined is None else _Source(joined[0], rows=joined[1])
-    primary_name = table.column(request.p2).name
-    names = [source.table.column(name).name for name in request.priors]
-    if joined is None and any(
-        positions_of(table.names, x) == positions_of(table.names, request.p2)
-        for x in request.priors
-    ):
-        notes.append("The prior and the primary column are the same one.")
-    if _ADJUSTED.search(primary_name):
-        doubts["adjusted"] = (
-            f"By its name, column {primary_name!r} is already adjusted for multiple tests. If so, "
-            "pass the raw p-values instead."
-        )
+    """Rows that are not ``chosen`` are not read. ``joined`` is a second table, and its rows."""
+    main, primary_name = _Source(table, chosen), table.column(request.p2).name
+    sources = dict.fromkeys(request.side_columns, main)
+    for name in sources:
+        if joined is not None and positions_of(joined[0].names, name):
+            sources[name] = _Source(joined[0], rows=joined[1])
+        elif positions_of(table.names, name) == positions_of(table.names, request.p2):
+            notes.append("The prior and the primary column are the same one.")
     primary, read = _evidence(main, request.p2, request.scale, "--scale", request, doubts)
-    columns = Columns(primary=primary, preliminary=None, covariates={})
-    if request.p1 is not None:
+    preliminary = blocks = None
+    if (p1 := request.p1) is not None:
         scale = request.p1_scale or request.scale
-        columns = columns._replace(
-            preliminary=_evidence(source, request.p1, scale, "--p1-scale", request, doubts)[0]
-        )
-    mark = request.decimal or (read.mark if joined is None else None)
-    for name, wanted in zip(names, request.covariates, strict=False):
-        own_name = wanted if name in columns.covariates else name
-        columns.covariates[own_name] = _covariate(source, wanted, mark, request.bounds, notes)
+        preliminary = _evidence(sources[p1], p1, scale, "--p1-scale", request, doubts)[0]
+    if request.blocks is not None:
+        source = sources[request.blocks]
+        blocks = source.aligned(numbers.as_labels(source.column(request.blocks)).to_numpy())
+    columns = Columns(primary=primary, preliminary=preliminary, covariates={}, blocks=blocks)
+    for name in request.covariates:
+        source, own_name = sources[name], sources[name].table.column(name).name
+        mark = request.decimal or (read.mark if source is main else None)
+        values = _covariate(source, name, mark, request, notes)
+        columns.covariates[name if own_name in columns.covariates else own_name] = values
     if request.tail in ("two", "negative"):
         return _by_tail(columns, request)
     if request.scale == "z" and request.tail is None:
         _doubt_tail(primary_name, primary.values, request.alpha, doubts)
     return columns
+
+
+def check_conditions(table: Table, left: dict[Condition, HostArray], request: Request) -> None:
+    """Refuse a comparison that picks rows by their outcome. ``left`` is what each one leaves."""
+    tests = [request.p2] if request.method == "covariate" else [request.p2, *as_names(request.p1)]
+    before = np.ones(table.frame.height, bool)
+    for condition, after in left.items():
+        if condition.operator[0] in "<>" and request.n_tests is None:
+            cells = table.column(request.p2).cast(pl.String).str.replace(",", ".")
+            values = cells.cast(pl.Float64, strict=False).to_numpy()
+            p = Evidence(values, request.scale, request.tail == "two").as_p().clip(0, 1)
+            p = np.where(before, p, math.nan)[None, :]
+            own = positions_of(table.names, condition.column)
+            is_a_test = any(own == positions_of(table.names, name) for name in tests)
+            if is_a_test or looks_made_from_test(p, after[None, :].astype(float))[0]:
+                raise ValueError(
+                    f"--where {''.join(condition)} picks rows by their outcome, and the FDR is not "
+                    "controlled among such rows. Test them all, and filter the output."
+                )
+        before = after

@@ -33,30 +33,30 @@ class Fitted(NamedTuple):
     qvalues: HostArray
     rejected: HostArray
     #: By name, a value for each group: n_tested, n_rejected, n_bh, theta, pi0, threshold and rule.
+    #: NaN where it has no meaning.
     figures: dict[str, HostArray]
     doubts: dict[str, Doubt]
     #: The result of `sim_fdr` or `covariate_fdr`, if there is just one.
     result: Any = None
 
 
-def _judged_alone(
-    p: HostArray, qvalues: HostArray, rule: HostArray, alpha: float, **more: Any
+def _stepped_up(
+    p: HostArray, weighted: HostArray, qvalues: HostArray, rule: HostArray, request: Request
 ) -> Fitted:
-    """For a rule that leaves each p-value as it is."""
-    rejected, storey = qvalues <= alpha, LinearStepUp(p, NUMPY, adaptive=True)
-    figures = {
-        "theta": np.full(len(p), math.pi / 2),
-        "pi0": storey.pi0[:, 0],
-        "threshold": np.max(p, axis=1, where=rejected, initial=0.0),
-        "rule": rule,
-    }
-    return Fitted(pvalues=p, qvalues=qvalues, rejected=rejected, figures=figures, **more)
+    """For a rule that has no direction. The top of a list says nothing of π0 either."""
+    no_meaning = np.full(len(p), math.nan)
+    pi0 = no_meaning if request.n_tests else LinearStepUp(p, NUMPY, adaptive=True).pi0[:, 0]
+    figures = {"theta": no_meaning, "pi0": pi0, "rule": rule}
+    return Fitted(weighted, qvalues, qvalues <= request.alpha, figures, doubts={})
 
 
-def _by_bh(p: HostArray, n_tests: int | None, alpha: float, doubts: dict[str, Doubt]) -> Fitted:
-    rule = LinearStepUp(p, NUMPY, n_tests=n_tests)
-    qvalues = rule.qvalues(rule.rejected(alpha), alpha)
-    return _judged_alone(p, qvalues, np.full(len(p), "bh"), alpha, doubts=doubts)
+def _by_bh(p: HostArray, _: Columns, request: Request) -> Fitted:
+    rule = LinearStepUp(p, NUMPY, n_tests=request.n_tests)
+    qvalues = rule.qvalues(rule.rejected(request.alpha), request.alpha)
+    m = np.count_nonzero(~np.isnan(p), axis=1)
+    is_filtered = diagnostics.looks_filtered(m, (p > 0.5).sum(axis=1)) & (request.n_tests is None)
+    doubts = diagnostics.raised({"filtered": is_filtered}, diagnostics.MESSAGES)
+    return _stepped_up(p, p, qvalues, np.full(len(p), "bh"), request)._replace(doubts=doubts)
 
 
 def _by_covariates(p: HostArray, columns: Columns, request: Request) -> Fitted:
@@ -64,14 +64,13 @@ def _by_covariates(p: HostArray, columns: Columns, request: Request) -> Fitted:
     if columns.preliminary is not None:
         covariates = {str(request.p1): columns.preliminary.values}
     result = covariate_fdr(
-        p, covariates, request.alpha, axis=-1, backend=request.backend
-    ).to_numpy()
-    doubts = answer_of(result).doubts
-    uses_bh = (
-        doubts["made_from_test"].rows if "made_from_test" in doubts else np.zeros(len(p), bool)
-    )
-    rule = np.where(uses_bh, "bh", "covariate")
-    return _judged_alone(p, result.qvalues, rule, request.alpha, doubts=doubts, result=result)
+        p, covariates, request.alpha, blocks=columns.blocks,
+        finite_sample=request.finite_sample, axis=-1, backend=request.backend,
+    ).to_numpy()  # fmt: skip
+    answer = answer_of(result)
+    weighted = np.where(np.isnan(p), math.nan, answer.decided.weighted)
+    fitted = _stepped_up(p, weighted, result.qvalues, result.rule, request)
+    return fitted._replace(doubts=answer.doubts, result=result)
 
 
 def _ranked(p: HostArray, columns: Columns, request: Request) -> tuple[Evidence, dict[str, Doubt]]:
@@ -99,21 +98,23 @@ def _by_sim(p: HostArray, columns: Columns, request: Request) -> Fitted:
             for x in (first, second)
         )
     result = sim_fdr(
-        first.values, second.values, request.alpha,
-        method=request.method, scale=second.scale, axis=-1, backend=request.backend,
+        first.values, second.values, request.alpha, method=request.method, blocks=columns.blocks,
+        scale=second.scale, tail="two" if columns.primary.two_sided else "positive", axis=-1,
+        backend=request.backend,
     )  # fmt: skip
     with ThreadPoolExecutor(1) as pool:
         pvalues = pool.submit(lambda: result.pvalues)
         _ = result.qvalues, pvalues.result()
     result = result.to_numpy()
     fit = fit_of(result)
-    figures = {name: getattr(result, name) for name in ("theta", "pi0", "threshold", "rule")}
+    figures = {name: getattr(result, name) for name in ("theta", "pi0", "rule")}
     fitted = Fitted(
         fit.pvalues, fit.qvalues, fit.decision.rejected, figures, doubts | fit.doubts, result
     )
     if not doubts or request.method != "guarded":
         return fitted
-    is_made, by_bh = doubts["made_from_test"].rows, _by_bh(p, None, request.alpha, doubts)
+    is_made, by_bh = doubts["made_from_test"].rows, _by_bh(p, columns, request)
+    by_bh.figures["theta"] = np.full(len(p), math.pi / 2)
     return Fitted(
         pvalues=np.where(is_made[:, None], by_bh.pvalues, fitted.pvalues),
         qvalues=np.where(is_made[:, None], by_bh.qvalues, fitted.qvalues),
@@ -135,18 +136,21 @@ def _fit_batch(columns: Columns, request: Request) -> Fitted:
     with silenced(), ThreadPoolExecutor(1) as pool:
         bh = LinearStepUp(p, NUMPY, n_tests=request.n_tests)
         by_bh = pool.submit(bh.rejected, request.alpha)
-        if request.n_tests is not None:
-            fitted = _by_bh(p, request.n_tests, request.alpha, {})
-        else:
-            fitted = (_by_covariates if request.method == "covariate" else _by_sim)(
-                p, columns, request
-            )
-    counts = {
+        fit = _by_covariates if request.method == "covariate" else _by_sim
+        fitted = (_by_bh if request.uses_bh else fit)(p, columns, request)
+    threshold = np.max(fitted.pvalues, axis=1, where=fitted.rejected, initial=0.0)
+    # A p-value that underflowed to 0, or rounded onto the threshold, must not look rejected.
+    just_above = np.nextafter(threshold, 2)[:, None]
+    figures = {
         "n_tested": n_tested,
         "n_rejected": fitted.rejected.sum(axis=1),
         "n_bh": by_bh.result().sum(axis=1),
+        **{x: np.where(n_tested > 0, fitted.figures[x], math.nan) for x in ("theta", "pi0")},
+        "threshold": threshold,
+        "rule": fitted.figures["rule"],
     }
-    return fitted._replace(figures=counts | fitted.figures)
+    pvalues = np.where(fitted.rejected, fitted.pvalues, np.maximum(fitted.pvalues, just_above))
+    return fitted._replace(pvalues=pvalues, figures=figures)
 
 
 def _reshaped(columns: Columns, reshape: Callable[[HostArray], HostArray]) -> Columns:
@@ -155,6 +159,7 @@ def _reshaped(columns: Columns, reshape: Callable[[HostArray], HostArray]) -> Co
         primary=columns.primary._replace(values=reshape(columns.primary.values)),
         preliminary=None if prior is None else prior._replace(values=reshape(prior.values)),
         covariates={name: reshape(values) for name, values in columns.covariates.items()},
+        blocks=None if columns.blocks is None else reshape(columns.blocks),
     )
 
 

@@ -96,9 +96,16 @@ def _parquet(data: bytes) -> Table:
 
 
 def read_table(
-    source: str, wanted: Sequence[str], encoding: str | None = None, sheet: str | None = None
+    source: str,
+    wanted: Sequence[str],
+    encoding: str | None = None,
+    sheet: str | None = None,
+    optional: Sequence[str] = (),
 ) -> Table:
-    """``wanted`` are the columns to be used, by which the header is told from a title."""
+    """``wanted`` are the columns to be used, by which the header is told from a title.
+
+    Those of them that are ``optional`` may be absent.
+    """
     data = _unpacked(_content(source))
     if data.startswith(_OLD_WORKBOOK):
         return workbook.read_xls(data, wanted, sheet)
@@ -106,11 +113,16 @@ def read_table(
         return workbook.read_xlsx(data, wanted, sheet, MAX_BYTES)
     if data[:4] == b"PAR1" and (data[-4:] == b"PAR1" or b"\0" in data[:4096]):
         return _parquet(data)
-    return read_text(data, wanted, encoding)
+    return read_text(data, wanted, encoding, optional)
 
 
 def table_of_frame(data: Any, wanted: Sequence[str]) -> Table:
     """From a pandas or Polars data frame. Only the wanted columns are converted."""
+    if not hasattr(data, "columns"):
+        raise ValueError(f"A table must be a path or a data frame, not a {type(data).__name__}.")
+    index_names = getattr(getattr(data, "index", None), "names", ())
+    if in_index := [name for name in index_names if name in wanted and name not in data.columns]:
+        data = data.reset_index(in_index)
     names = [str(name) for name in data.columns]
     used = {position for name in wanted for position in positions_of(names, name)}
     columns = []
@@ -119,7 +131,8 @@ def table_of_frame(data: Any, wanted: Sequence[str]) -> Table:
             column = pl.repeat(None, len(data), eager=True)
         elif isinstance(data, pl.DataFrame):
             column = data.to_series(position)
-        elif (values := data.iloc[:, position]).dtype.kind == "f":
+        elif (values := data.iloc[:, position]).dtype.kind in "fm":
+            values = values.dt.total_seconds() if values.dtype.kind == "m" else values
             column = pl.Series(values.to_numpy(float, na_value=math.nan), nan_to_null=True)
         else:
             cells = zip(values.tolist(), values.isna().tolist(), strict=True)

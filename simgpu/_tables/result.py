@@ -1,5 +1,6 @@
 """What `analyse_table` returns."""
 
+import math
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import polars as pl
@@ -38,7 +39,10 @@ class Analysis(NamedTuple):
         return int(self.fitted.figures[name].sum())
 
     def groups(self) -> list[dict[str, Any]]:
-        figures = {name: values.tolist() for name, values in self.fitted.figures.items()}
+        figures = {
+            name: [None if isinstance(x, float) and math.isnan(x) else x for x in values.tolist()]
+            for name, values in self.fitted.figures.items()
+        }
         return [
             {
                 "group": labels,
@@ -71,7 +75,10 @@ class Analysis(NamedTuple):
     def _report(self) -> Report:
         request, groups = self.request, self.groups()
         if self.fitted.result is not None:
-            return report_of(self.fitted.result)._replace(doubts=self.diagnostics.values())
+            report = report_of(self.fitted.result)
+            if request.covariates:  # A ranked covariate is not a second study.
+                report.figures.pop("hint", None)
+            return report._replace(doubts=self.diagnostics.values())
         figures = {"hypotheses": f"{self.total('n_tested'):,}"}
         if self.labels is None:
             title = f"Benjamini-Hochberg at FDR {request.alpha:g}"
@@ -94,22 +101,31 @@ class Analysis(NamedTuple):
     def summary(self) -> str:
         n_rejected = self.total("n_rejected")
         noun = "discovery" if n_rejected == 1 else "discoveries"
-        counts = (
-            f"{n_rejected:,} {noun}; BH on {self.request.p2} alone finds {self.total('n_bh'):,}."
-        )
+        by_bh = f"; BH on {self.request.p2} alone finds {self.total('n_bh'):,}"
+        counts = f"{n_rejected:,} {noun}{'' if self.request.uses_bh else by_bh}."
         return "\n".join([self._report().as_text(), counts, *self.notes])
 
 
 class TableResult:
     """The answer of `analyse_table`. Not for constructing directly.
 
+    Attributes
+    ----------
+    n_rejected : int
+        The number of discoveries, over all groups.
+    groups : pandas.DataFrame
+        The counts, figures, rule and diagnostics' names of each group, indexed by its labels. It
+        has one row without ``by``. A figure that has no meaning under the rule is NaN.
+    diagnostics : dict
+        A message for each reason to doubt the answer, by name.
+
     Examples
     --------
     >>> import pandas as pd, simgpu
     >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
     >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-    >>> result.n_rejected
-    2
+    >>> result.n_rejected, result.to_frame()["rejected"].tolist()
+    (2, [True, True, False])
     """
 
     def __init__(self, analysis: Analysis, index: Any) -> None:
@@ -117,59 +133,14 @@ class TableResult:
 
     @property
     def n_rejected(self) -> int:
-        """The number of discoveries, over all groups.
-
-        Returns
-        -------
-        int
-            The sum of the groups' counts.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.n_rejected
-        2
-        """
         return self._analysis.total("n_rejected")
 
     @property
     def diagnostics(self) -> dict[str, str]:
-        """The reasons to doubt the answer, by name; empty when there is none.
-
-        Returns
-        -------
-        dict
-            A message for each name.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.diagnostics
-        {}
-        """
         return dict(self._analysis.diagnostics)
 
     @property
     def groups(self) -> "pd.DataFrame":
-        """The counts, the rule and the diagnostics' names for each group, indexed by its labels.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each group; one row without ``by``.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.groups["n_rejected"].tolist()
-        [2]
-        """
         import pandas as pd
 
         rows, labels = self._analysis.groups(), self._analysis.labels
@@ -178,62 +149,22 @@ class TableResult:
             if labels is None
             else pd.DataFrame(labels.to_dict(as_series=False)).set_index(labels.columns).index
         )
-        return pd.DataFrame(rows, index).drop(columns="group")
+        return (
+            pd.DataFrame(rows, index).drop(columns="group").astype({"theta": float, "pi0": float})
+        )
 
     def to_frame(self) -> "pd.DataFrame":
-        """Tabulate ``sim_pvalue``, ``qvalue`` and ``rejected`` for every row, in its order.
-
-        Returns
-        -------
-        pandas.DataFrame
-            With the input's index if it had one.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.to_frame()["rejected"].tolist()
-        [True, True, False]
-        """
+        """Tabulate ``sim_pvalue``, ``qvalue`` and ``rejected`` for every row, with its index."""
         import pandas as pd
 
         return pd.DataFrame(self._analysis.added, self._index, copy=True)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give what ``simgpu table --json`` prints.
-
-        Returns
-        -------
-        dict
-            Plain values, ready for JSON.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.to_dict()["n_rejected"]
-        2
-        """
+        """Give what ``simgpu table --json`` prints, as plain values."""
         return self._analysis.to_dict()
 
     def summary(self) -> str:
-        """Describe the counts beside BH's, what was assumed, and the diagnostics.
-
-        Returns
-        -------
-        str
-            A few lines of plain text.
-
-        Examples
-        --------
-        >>> import pandas as pd, simgpu
-        >>> data = pd.DataFrame({"p": [0.001, 0.02, 0.8], "depth": [9, 5, 1]})
-        >>> result = simgpu.analyse_table(data, "p", covariates="depth")
-        >>> result.summary().splitlines()[1]
-        '  hypotheses      3'
-        """
+        """Describe the counts beside BH's, what was assumed, and the diagnostics."""
         return self._analysis.summary()
 
     def __repr__(self) -> str:

@@ -1,17 +1,22 @@
 """Which rows are tested, which belong together, and which row of a second table each one gets."""
 
-import itertools
+import operator
+import re
 from collections.abc import Sequence
-from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 import polars as pl
 
+from simgpu._api.text_values import covariate_in_text, tidied
 from simgpu._backend import HostArray
 from simgpu._tables.numbers import as_labels
-from simgpu._tables.request import Condition
+from simgpu._tables.request import Condition, Request
 from simgpu._tables.table import Table
+
+_COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+# As in ENSG00000141510.16, NM_000546.6 and ENSG00000182378.14_PAR_Y.
+_VERSION = r"^([A-Za-z]\S*?)\.\d+(_PAR_Y)?$"
 
 
 class Groups(NamedTuple):
@@ -21,38 +26,71 @@ class Groups(NamedTuple):
     labels: pl.DataFrame
 
 
-def _equals(column: pl.Series, value: str) -> HostArray:
-    """As text, or as numbers if both are, so that 1 is 1.0."""
+def _equals(column: pl.Series, value: str, notes: list[str]) -> HostArray:
+    """As text; or, if no cell is spelt so, as numbers, so that 1 is 1.0."""
     text = column.cast(pl.String).str.strip_chars().fill_null("")
     same = (text == value) | (as_labels(column).is_null() & (value in ("", "NA")))
     if value.lower() in ("true", "false"):
         same |= text.str.to_lowercase() == value.lower()
     number = pl.Series([value]).cast(pl.Float64, strict=False).item()
-    if number is not None and abs(number) < 1e15:
-        same |= (text.cast(pl.Float64, strict=False) == number).fill_null(False)
+    if same.any() or number is None or not abs(number) < 1e15:
+        return same.to_numpy()
+    decimals = text.str.extract(r"\.(\d+)$").drop_nulls()
+    if decimals.str.contains("[1-9]0+$").any() and decimals.str.len_bytes().n_unique() > 1:
+        return same.to_numpy()  # No program writes 1.2 beside 1.10, so these are labels.
+    same = (text.cast(pl.Float64, strict=False) == number).fill_null(False)
+    if same.any() and not number.is_integer():
+        notes.append(f"In column {column.name!r}, {value} was taken as {text.filter(same)[0]}.")
     return same.to_numpy()
 
 
-def matching(table: Table, conditions: Sequence[Condition], notes: list[str]) -> HostArray | None:
-    """The rows that meet every condition. Several values for one column are alternatives."""
-    if not conditions:
-        return None
-    chosen, key = np.ones(table.frame.height, bool), attrgetter("column", "is_equal")
-    for (name, is_equal), own in itertools.groupby(sorted(conditions, key=key), key):
-        column, values = table.column(name), [condition.value for condition in own]
-        equal = {value: _equals(column, value) for value in values}
-        chosen &= np.logical_or.reduce(list(equal.values())) == is_equal
-        absent = " or ".join(repr(value) for value, rows in equal.items() if not rows.any())
-        if absent:
-            shown = ", ".join(map(repr, column.unique(maintain_order=True).head(8)))
-            problem = f"No row has {absent} in column {name!r}, whose values include {shown}."
-            if not chosen.any():
-                raise ValueError(problem)
-            notes.append(problem)
-    if not chosen.any():
-        raise ValueError("No row meets all of the --where conditions together; drop one of them.")
-    notes.append(f"Rows that do not match --where, kept and not tested: {(~chosen).sum():,}.")
-    return chosen
+def _form(cell: str) -> str:
+    is_number = re.fullmatch(r"[-+]?([\d,'’ ]*\.?\d*|[\d.'’ ]*,\d*)(e[-+]?\d+)?|-?inf", cell)
+    return "numbers" if is_number else "percentages" if cell.endswith("%") else "dates"
+
+
+def _compared(table: Table, condition: Condition, chosen: HostArray, mark: str | None) -> HostArray:
+    """Only the chosen rows are read. A missing value meets no comparison."""
+    name, sign, value = condition
+    column = table.column(name).cast(pl.String).scatter(np.flatnonzero(~chosen), None)
+    values = covariate_in_text(column, table.place, mark)
+    if values is None or np.isnan(values).all():
+        raise ValueError(f"Column {name!r} holds no numbers or dates; use = or != on labels.")
+    form = _form(tidied(column.filter(~np.isnan(values)).head(1))[0])
+    limit = covariate_in_text(pl.Series(name, [value]), lambda _: "in --where", None)
+    if limit is None or np.isnan(limit[0]) or _form(value.lower()) != form:
+        raise ValueError(f"Column {name!r} holds {form}, and cannot be compared with {value!r}.")
+    return np.asarray(_COMPARISONS[sign](values, limit[0]))
+
+
+def matching(table: Table, request: Request, notes: list[str]) -> dict[Condition, HostArray]:
+    """The rows that are left after each condition. Several values after = are alternatives."""
+    chosen, left = np.ones(table.frame.height, bool), {}
+    # Comparisons come last, since the rows that the others drop may hold no numbers.
+    for condition in sorted(request.where, key=lambda x: x.operator in _COMPARISONS):
+        name, sign, value = condition
+        if sign in _COMPARISONS:
+            chosen = chosen & _compared(table, condition, chosen, request.decimal)
+        else:
+            column = table.column(name)
+            rows = _equals(column, value, notes)
+            is_absent = not rows.any()
+            for other in request.where:
+                if other[:2] == (name, sign) and other != condition:
+                    rows = rows | _equals(column, other.value, [])
+            chosen = chosen & (rows == (sign == "="))
+            if is_absent:
+                shown = ", ".join(map(repr, column.unique(maintain_order=True).head(8)))
+                problem = f"No row has {value!r} in column {name!r}, whose values include {shown}."
+                if not chosen.any():
+                    raise ValueError(problem)
+                notes.append(problem)
+        if not chosen.any():
+            raise ValueError(f"No row meets --where {''.join(condition)} and the other conditions.")
+        left[condition] = chosen
+    if left:
+        notes.append(f"Rows that do not match --where, kept and not tested: {(~chosen).sum():,}.")
+    return left
 
 
 def groups_of(table: Table, by: Sequence[str]) -> Groups:
@@ -64,30 +102,61 @@ def groups_of(table: Table, by: Sequence[str]) -> Groups:
     return Groups(numbers=numbers, labels=pl.DataFrame(columns)[firsts])
 
 
-def joined_rows(table: Table, other: Table, on: tuple[str, str], notes: list[str]) -> HostArray:
-    """For each of the table's rows, the row of the other that has its id, or −1."""
-    ours, theirs = as_labels(table.column(on[0])), as_labels(other.column(on[1]))
-    if (repeated := theirs.is_not_null() & ~theirs.is_first_distinct()).any():
-        row = repeated.arg_true()[0]
+def _as_whole_numbers(ids: pl.Series) -> pl.Series:
+    """pandas writes the id 7157 as 7157.0, and R writes 100000 as 1e+05."""
+    is_float = ids.str.contains(r"^-?((0|[1-9]\d*)\.0|[1-9](\.\d{1,4})?e\+0[5-9])$").fill_null(
+        False
+    )
+    whole = ids.set(~is_float, None).cast(pl.Float64).cast(pl.Int64, strict=False).cast(pl.String)
+    return whole.zip_with(is_float & (ids.str.len_bytes() < 18), ids)
+
+
+def _keys(table: Table, other: Table, request: Request) -> tuple[pl.DataFrame, pl.DataFrame]:
+    ours, theirs = {}, {}
+    for i, (our_name, their_name) in enumerate(request.on):
+        both = [as_labels(table.column(our_name)), as_labels(other.column(their_name))]
+        if request.ignore_versions:
+            both = [ids.str.replace(_VERSION, "${1}${2}") for ids in both]
+        whole = [_as_whole_numbers(ids) for ids in both]
+        # Unless a table tells 250 from 250.0, as diagnosis codes do.
+        if all(
+            a.equals(b) or a.n_unique() == b.n_unique() for a, b in zip(both, whole, strict=True)
+        ):
+            both = whole
+        ours[f"key {i}"], theirs[f"key {i}"] = both
+    return pl.DataFrame(ours), pl.DataFrame(theirs)
+
+
+def _id(keys: pl.DataFrame, row: int) -> str:
+    return " / ".join(map(repr, keys.row(row)))
+
+
+def joined_rows(table: Table, other: Table, request: Request, notes: list[str]) -> HostArray:
+    """For each of the table's rows, the row of the other that has its keys, or −1."""
+    ours, theirs = _keys(table, other, request)
+    lookup = theirs.with_row_index("row").drop_nulls()
+    if (repeated := lookup.filter(~pl.struct(theirs.columns).is_first_distinct())).height:
+        row = repeated["row"][0]
         raise ValueError(
-            f"The id {theirs[row]!r} is repeated in the joined table, at {other.place(row)}. Keep "
-            "one row for each id there."
+            f"The id {_id(theirs, row)} is repeated in the joined table, at {other.place(row)}. "
+            "Keep one row for each id there, or add a second key with another --on."
         )
-    lookup = pl.DataFrame({"id": theirs}).with_row_index("row")
-    found = pl.DataFrame({"id": ours}).join(lookup, on="id", how="left", maintain_order="left")[
-        "row"
-    ]
-    if found.null_count() == len(found):
+    found = ours.join(lookup, on=ours.columns, how="left", maintain_order="left")["row"]
+    unmatched = found.is_null().arg_true()
+    some_ids = pl.concat([ours[unmatched[:100]], theirs.head(100)]).unpivot()["value"]
+    has_versions = len(unmatched) and some_ids.str.contains(_VERSION).any()
+    hint = " To match ids without a suffix such as .5, pass --ignore-versions." * bool(has_versions)
+    if len(unmatched) == len(found):
         raise ValueError(
-            f"No id of {on[0]!r} is in the joined table: ours are like {ours[0]!r} and its are "
-            f"like {theirs[0]!r}. Name columns that hold the same kind of id, as --on OURS=ITS."
+            f"No id is in the joined table: ours are like {_id(ours, 0)} and its are like "
+            f"{_id(theirs, 0)}. Name columns that hold the same kind of id, as --on OURS=ITS.{hint}"
         )
-    if n_unmatched := found.null_count():
-        shown = ", ".join(map(repr, ours.filter(found.is_null()).head(5)))
+    if len(unmatched):
+        shown = ", ".join(_id(ours, row) for row in unmatched[:5])
         notes.append(
             "Rows with no match in the joined table, tested with no prior: "
-            f"{n_unmatched:,} ({shown}{', ...' if n_unmatched > 5 else ''})."
+            f"{len(unmatched):,} ({shown}{', ...' if len(unmatched) > 5 else ''}).{hint}"
         )
-    if n_unused := len(theirs) - found.drop_nulls().n_unique():
+    if n_unused := theirs.height - found.drop_nulls().n_unique():
         notes.append(f"Rows of the joined table that match no row: {n_unused:,}.")
     return found.cast(pl.Int64).fill_null(-1).to_numpy()

@@ -11,6 +11,10 @@ from simgpu._api.text_values import MISSING
 from simgpu._tables.regular import RegularText
 
 
+class NoSuchColumnError(ValueError):
+    pass
+
+
 @dataclass
 class Table:
     """Columns are held by position, since real headers may be empty or repeated."""
@@ -31,7 +35,7 @@ class Table:
     def column(self, wanted: str) -> pl.Series:
         found = positions_of(self.names, wanted)
         if not found:
-            raise ValueError(_no_such_column(self.names, wanted))
+            raise NoSuchColumnError(_no_such_column(self.names, wanted))
         if len(found) > 1:
             raise ValueError(
                 f"The column name {wanted!r} is repeated in the header row (columns {found[0] + 1} "

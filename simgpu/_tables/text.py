@@ -112,7 +112,9 @@ def _body(data: bytes, start: int, separator: str) -> RegularText:
     return RegularText(data=data, start=start, end=end, separator=separator, width=0)
 
 
-def read_text(data: bytes, wanted: Sequence[str], encoding: str | None) -> Table:
+def read_text(
+    data: bytes, wanted: Sequence[str], encoding: str | None, optional: Sequence[str]
+) -> Table:
     notes: list[str] = []
     csv.field_size_limit(2**24)
     data = as_utf8(data, encoding, notes)
@@ -121,7 +123,7 @@ def read_text(data: bytes, wanted: Sequence[str], encoding: str | None) -> Table
         raise ValueError("The input is empty.")
     errors = []
     for separator, header in _layouts(lines, wanted):
-        if not all(positions_of(header.names, name) for name in wanted):
+        if not all(positions_of(header.names, name) for name in set(wanted) - set(optional)):
             # Enough for the caller to say which columns there are.
             return Table(
                 names=header.names, frame=text_frame([[] for _ in header.names]), place=str

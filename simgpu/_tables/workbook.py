@@ -47,8 +47,9 @@ def _choose(
         head = [list(map(_text, row)) for row in itertools.islice(heads[title], HEAD)]
         width = max(map(len, head), default=0)
         found[title] = find_header([row + [""] * (width - len(row)) for row in head], wanted)
-    fitting = [title for title, header in found.items() if header.score.n_found == len(wanted)]
-    if len(fitting) > 1:
+    most = max([1, *(header.score.n_found for header in found.values())])
+    fitting = [title for title, header in found.items() if header.score.n_found == most]
+    if len(fitting) > 1 and most >= min(len(wanted), 2):
         raise ValueError(
             f"The sheets {', '.join(map(repr, fitting))} all have the columns; pass --sheet."
         )

@@ -13,45 +13,20 @@ import polars as pl
 
 import simgpu
 from simgpu._backend import resolve
-from simgpu._tables.analysis import analyse
-from simgpu._tables.read import read_table
-from simgpu._tables.request import Condition, Request
+from simgpu._tables.analysis import analyse, read_tables
+from simgpu._tables.request import Request
 from simgpu._tables.result import ADDED
 from simgpu._tables.write import format_of, write_table
 from simgpu._util.files import atomic, refuse_overwrite
 
 
-def _request(options: Namespace) -> Request:
-    if (options.join is None) != (options.on is None):
-        raise ValueError("--join FILE and --on COLUMN go together.")
-    ours, _, theirs = (options.on or "").partition("=")
-    return Request(
-        p2=options.p2,
-        p1=options.p1,
-        covariates=tuple(options.covariate),
-        alpha=options.alpha,
-        method=options.method,
-        scale=options.scale,
-        p1_scale=options.p1_scale,
-        tail=options.tail,
-        promising=options.promising,
-        by=tuple(options.by),
-        where=tuple(map(Condition.parse, options.where)),
-        n_tests=options.n_tests,
-        on=None if options.on is None else (ours, theirs or ours),
-        bounds=options.bounds,
-        decimal=options.decimal,
-        backend=options.backend,
-    )
-
-
-def _check(options: Namespace) -> None:
+def _check(options: Namespace, request: Request) -> None:
     """Refuse what can be refused before the input is read."""
     resolve(options.backend)
     format_of(options.output)
     if options.plot and Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"--plot {options.plot} must end in .png, .pdf or .svg.")
-    if options.plot and (options.by or options.n_tests):
+    if options.plot and (request.by or request.uses_bh):
         raise ValueError(
             "--plot shows one fit with a prior; use --where in place of --by, and no --n-tests."
         )
@@ -77,15 +52,16 @@ def _figure(result: Any, n_covariates: int) -> Any:
 
 
 def run(options: Namespace) -> int:
-    request = _request(options)
-    _check(options)
-    table = read_table(options.file, request.columns, options.encoding, options.sheet)
+    keys = (key.partition("=") for key in options.on)
+    on = tuple((ours, theirs or ours) for ours, _, theirs in keys)
+    request = Request.of(vars(options) | {"on": on, "covariates": options.covariate})
+    _check(options, request)
+    table, other = read_tables(options.file, options.join, request)
     names = [options.prefix + name for name in ADDED]
     if taken := [name for name in table.names if name.strip() in names]:
         raise ValueError(
             f"The input already has a column {taken[0]!r}; pass --prefix, such as --prefix new_."
         )
-    other = None if options.join is None else read_table(options.join, request.joined_columns)
     analysis = analyse(table, other, request)
     added = pl.DataFrame(dict(zip(names, analysis.added.values(), strict=True)), nan_to_null=True)
 

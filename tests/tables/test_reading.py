@@ -404,7 +404,9 @@ def test_pipes_and_never_over_the_input(cli, tmp_path, expected):
 )
 def test_what_used_to_be_refused(content, flags, expected, cli, tmp_path):
     (tmp_path / "input").write_text(content)
-    assert cli("table", tmp_path / "input", *flags.split(), "-o", tmp_path / "out.csv")[::2] == (
+    assert cli(
+        "table", tmp_path / "input", *f"{flags} --method bh".split(), "-o", tmp_path / "out.csv"
+    )[::2] == (
         0,
         "",
     )

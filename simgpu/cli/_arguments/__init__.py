@@ -16,7 +16,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def build_parser() -> argparse.ArgumentParser:
-    about = "False discovery rate control with a preliminary and a primary p-value per hypothesis."
+    about = "False discovery rate control with side information: covariates, studies and images."
     parser = _Parser(prog="simgpu", description=about, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"simgpu {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
