@@ -3,6 +3,7 @@
 import math
 import textwrap
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -146,15 +147,12 @@ def figure3(effort: Effort) -> Figure:
 
 
 def figure4(effort: Effort) -> Figure:
-    fixed = {
-        f"{m} {i}": Sim(m, thetas=[i * math.pi / 20]) for m in PAPER_METHODS for i in range(11)
-    }
+    fixed = [Sim(m, thetas=[i * math.pi / 20]) for m in PAPER_METHODS for i in range(11)]
+    methods = [sim.method for sim in fixed]
     panels = {}
     for rho in _RHOS:
         table = effort.run(Example1(rho=rho), fixed)
-        panels[f"ρ = {rho}"] = table.assign(
-            theta=table["theta_mean"], procedure=np.repeat(PAPER_METHODS, 11)
-        )
+        panels[f"ρ = {rho}"] = table.assign(theta=table["theta_mean"], procedure=methods)
     return _fdr_and_power(panels, "theta", "θ")
 
 
@@ -166,10 +164,6 @@ def _stability(effort: Effort, kind: Any, means: Sequence[tuple[float, float]]) 
         plot.study(table.replace({"procedure": _NAMES}), "theta_mean", ax=ax)
         ax.set(xlabel="α′", ylim=(0, math.pi / 2), title=f"μ = {mu}, ρ0 = {rho}, ρ1 = {rho_signal}")
     return figure
-
-
-def figure5(effort: Effort) -> Figure:
-    return _stability(effort, Example1, [(2, 1.5), (2, 2.5)])
 
 
 def _contaminated(
@@ -202,10 +196,6 @@ def _competitors(effort: Effort, kind: Any, sizes: Sequence[float]) -> Figure:
     return _fdr_and_power(panels, "alpha", "α")
 
 
-def figure7(effort: Effort) -> Figure:
-    return _competitors(effort, Example1, (1, 2, 3))
-
-
 def figure8(effort: Effort) -> Figure:
     figure, axes = _page(2, 2)
     for row, pi0 in zip(axes, (0.75, 0.9), strict=True):
@@ -215,18 +205,10 @@ def figure8(effort: Effort) -> Figure:
     return figure
 
 
-def figure9(effort: Effort) -> Figure:
-    return _stability(effort, Example2, [(6, 4), (4, 6)])
-
-
 def figure10(effort: Effort) -> Figure:
     means = {x: (x, x) for x in (4, 5, 6, 7, 8)}
     table = _contaminated(effort, Example2, means, ["nonparametric"], 0.9)
     return _fdr_and_power({"π0 = 0.9": table}, "mu", "μ")
-
-
-def figure11(effort: Effort) -> Figure:
-    return _competitors(effort, Example2, (3, 6, 8))
 
 
 def figure12(effort: Effort) -> Figure:
@@ -234,3 +216,9 @@ def figure12(effort: Effort) -> Figure:
     procedures |= {"50% variance filter": "two_stage", "storey": "storey"}
     table = effort.run([Example4(effect=x) for x in (1, 1.25, 1.5, 1.75, 2, 2.5)], procedures)
     return _fdr_and_power({"α = 0.05": table}, "scenario_effect", "μ1 − μ2")
+
+
+figure5 = partial(_stability, kind=Example1, means=[(2, 1.5), (2, 2.5)])
+figure9 = partial(_stability, kind=Example2, means=[(6, 4), (4, 6)])
+figure7 = partial(_competitors, kind=Example1, sizes=(1, 2, 3))
+figure11 = partial(_competitors, kind=Example2, sizes=(3, 6, 8))

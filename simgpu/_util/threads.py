@@ -3,6 +3,7 @@
 Numba's own threading layers are each unsafe either after a fork or from several threads at once.
 """
 
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator
@@ -12,17 +13,16 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
-_pool: ThreadPoolExecutor | None = None
 _state = threading.local()
 
 
-def _forget_pool() -> None:
-    global _pool
-    _pool = None
+@functools.cache
+def _pool() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(256, thread_name_prefix="simgpu")  # Its threads start on demand.
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_forget_pool)
+    os.register_at_fork(after_in_child=_pool.cache_clear)
 
 
 def thread_count() -> int:
@@ -49,7 +49,6 @@ def one_thread() -> Iterator[None]:
 
 def in_threads(work: Callable[[int, int], T], jobs: int, most: int | None = None) -> list[T]:
     """Call ``work(start, stop)`` on ranges that cover ``jobs``. Nested calls run inline."""
-    global _pool
     threads = 1 if jobs < 2 else min(thread_count(), jobs, most or jobs)
     if threads == 1:
         return [work(0, jobs)]
@@ -58,7 +57,5 @@ def in_threads(work: Callable[[int, int], T], jobs: int, most: int | None = None
         with one_thread():
             return work(jobs * i // threads, jobs * (i + 1) // threads)
 
-    if _pool is None:
-        _pool = ThreadPoolExecutor(256, thread_name_prefix="simgpu")  # Started on demand.
-    others = [_pool.submit(share, i) for i in range(1, threads)]
+    others = [_pool().submit(share, i) for i in range(1, threads)]
     return [share(0), *(future.result() for future in others)]

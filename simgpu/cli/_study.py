@@ -4,7 +4,6 @@ import warnings
 from argparse import Namespace
 from contextlib import nullcontext
 from pathlib import Path
-from typing import Any
 
 from simgpu import study
 from simgpu._util.errors import SimWarning, require
@@ -12,12 +11,6 @@ from simgpu._util.files import atomic, refuse_overwrite
 from simgpu.study import _design, _manifest
 
 _SHOWN = ["procedure", "alpha", "fdr", "fdr_se", "power", "power_se", "discoveries", "fdp_q95"]
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return nullcontext()
-    return require("distributed", "dask").Client(address, timeout=15, set_as_default=False)
 
 
 def run(options: Namespace) -> int:
@@ -29,13 +22,16 @@ def run(options: Namespace) -> int:
     summary, each = folder / "results.csv", folder / "replications.csv"
     is_study = (folder / _manifest.FILE).exists()
     # A table of replications from an earlier run is written again, so that it cannot go stale.
-    paths = (
-        [summary, each] if options.per_replication or (is_study and each.exists()) else [summary]
-    )
+    wants_each = options.per_replication or (is_study and each.exists())
+    paths = [summary, each] if wants_each else [summary]
     refuse_overwrite([*paths, folder / _manifest.FILE], [options.design])
     if not is_study and (summary.exists() or each.exists()):
         raise ValueError(f"{folder} has results that are not this study's; use a new folder.")
-    with _client(options.scheduler) as client, warnings.catch_warnings(record=True) as caught:
+    cluster = nullcontext()
+    if options.scheduler is not None:
+        dask = require("distributed", "dask")
+        cluster = dask.Client(options.scheduler, timeout=15, set_as_default=False)
+    with cluster as client, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", SimWarning)
         # The second table comes from the checkpoints that the first one wrote.
         tables = [
@@ -47,9 +43,10 @@ def run(options: Namespace) -> int:
         with atomic(path) as temporary:
             table.to_csv(temporary, index=False)
     for name, rows in tables[0].groupby("scenario", sort=False):
-        shown = rows[[*_SHOWN, *rows.filter(regex="^(fdr|power)_diff")]].round(4)
+        shown = rows[[*_SHOWN, *rows.filter(regex="^(fdr|power)_diff")]]
+        errors = dict.fromkeys(shown.filter(regex="_se$"), "{:.2g}".format)
         print(f"{name}, {rows['replications'].iloc[0]:,} replications")
-        print(shown.to_string(index=False), end="\n\n")
+        print(shown.to_string(index=False, formatters=errors, float_format="%.4f"), end="\n\n")
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         print(f"! {message}")
     print(f"Wrote {', '.join(map(str, paths))}")

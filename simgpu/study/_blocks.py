@@ -64,19 +64,15 @@ class Job:
         return is_built_in(self.scenario) and not any(map(callable, self.procedures))
 
     @property
-    def _angles(self) -> list[float]:
+    def angles(self) -> list[float]:
+        """The directions that one replication is projected on, over all procedures and levels."""
         sims = filter(None, map(as_sim, self.procedures))
-        return [angle for sim in sims for angle in options.angles(sim.thetas)]
-
-    @property
-    def directions(self) -> int:
-        """How many directions one replication is projected on, over all procedures and levels."""
-        return len(self.alphas) * len(self._angles)
+        return [angle for sim in sims for angle in options.angles(sim.thetas)] * len(self.alphas)
 
     @property
     def has_ties(self) -> bool:
         """Built-in data are continuous, but for ranks, which θ = 0 takes by themselves."""
-        return isinstance(self.scenario, _scenarios.RankedTable) and 0 in self._angles
+        return isinstance(self.scenario, _scenarios.RankedTable) and 0 in self.angles
 
     def row_bytes(self, engine: _engines.ArrayEngine | None = None) -> int:
         """One replication's working memory. An engine's own figure holds for SIM alone."""
@@ -84,7 +80,7 @@ class Job:
             engine = _engines.ArrayEngine(NUMPY)
         m = self.scenario.m
         by_covariate = working_bytes(m, 1) if "covariate" in self.procedures else 0
-        return max(engine.row_bytes(m, self.directions), by_covariate) + 48 * m
+        return max(engine.row_bytes(m, len(self.angles)), by_covariate) + 48 * m
 
 
 def generate(
@@ -134,7 +130,7 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
         batch = Batch(sample, engine, allowed, is_complete, max(job.alphas))
         scores: list[list[Array]] = [[] for _ in job.procedures]
         for i, outcome in batch.outcomes(job.procedures, job.alphas):
-            scores[i].append(_score(outcome, sample, be))
+            scores[i].append(_score(outcome, sample, engine.be))
         return xp.stack([xp.stack(levels, axis=1) for levels in scores], axis=1)
 
     with be.scope():

@@ -43,9 +43,7 @@ class Checkpoints:
         self._is_written = self._manifest == self.stored
         self._stored_code = before.code
         #: The methods corrected since, and how many scenarios the study in hand adds or leaves out.
-        self.corrected = [
-            k for k, now in ours.revisions.items() if before.revisions.get(k, 1) != now
-        ]
+        self.corrected = [k for k, n in ours.revisions.items() if before.revisions.get(k, 1) != n]
         self.added = len(self._manifest.design["scenarios"]) - len(before.design["scenarios"])
         self.left_out = len(self._manifest.design["scenarios"]) - len(self._positions)
         self._writer = ThreadPoolExecutor(1, thread_name_prefix="simgpu-checkpoints")
@@ -83,11 +81,7 @@ class Checkpoints:
         if block not in self.saved_blocks(scenario):
             return None
         path = self._path(scenario, block)
-        with (
-            suppress(*_DAMAGE),
-            path.open("rb") as stream,
-            np.load(stream, allow_pickle=False) as saved,
-        ):
+        with suppress(*_DAMAGE), path.open("rb") as stream, np.load(stream) as saved:
             values: HostArray = saved["values"]
             if saved["checksum"] == self._checksum(scenario, path.name, values):
                 return values

@@ -64,11 +64,7 @@ def _scenarios(table: Any, where: str, room: int) -> list[Any]:
             raise ValueError(
                 f"vary.{key} in {where} must be a list of values, and {key} not set beside it."
             )
-    if (n := math.prod(map(len, vary.values()))) > room:
-        raise ValueError(
-            f"vary in {where} makes {n:,} scenarios, and the limit for a study is "
-            f"{MAX_SCENARIOS:,}. Shorten its lists."
-        )
+    checks.whole_number(f"In {where}, combinations", math.prod(map(len, vary.values())), 1, room)
     scenarios = []
     for values in itertools.product(*vary.values()):
         own = dict(zip(vary, values, strict=True))
@@ -91,11 +87,7 @@ def _arguments(design: dict[str, Any]) -> dict[str, Any]:
     design.pop("version", None)
     for key in ("scenarios", "procedures"):
         if not isinstance(design.get(key), list):
-            raise ValueError(
-                f"It needs a list of {key}, as in [[scenarios]] or procedures = [...]."
-            )
-    for key, least in (("seed", 0), ("replications", 1)):
-        checks.whole_number(key, design.get(key, least), least)
+            raise ValueError(f"It needs a list of {key}: [[scenarios]], and procedures = [...].")
     scenarios: list[Any] = []
     for i, table in enumerate(design["scenarios"], 1):
         scenarios += _scenarios(table, f"scenario {i}", MAX_SCENARIOS - len(scenarios))

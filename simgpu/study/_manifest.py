@@ -47,17 +47,13 @@ def read(path: Path) -> Manifest:
     try:
         stored = json.loads(path.read_text(encoding="utf-8"))
         if (version := stored.pop("format")) in (1, FORMAT):
-            design = stored["design"]
+            design = stored.pop("design")
             for key in _LISTS:
                 design[key] = [[str(name), str(text)] for name, text in design[key]]
             if version == 1:
-                return Manifest(design=design, format1_scenarios=len(design["scenarios"]))
-            return Manifest(
-                design=design,
-                revisions=dict(stored["revisions"]),
-                code=dict(stored["code"]),
-                format1_scenarios=int(stored["format1_scenarios"]),
-            )
+                return Manifest(design, format1_scenarios=len(design["scenarios"]))
+            revisions, code = dict(stored["revisions"]), dict(stored["code"])
+            return Manifest(design, revisions, code, int(stored["format1_scenarios"]))
     except (ValueError, KeyError, TypeError, AttributeError) as error:
         raise ValueError(
             f"{path} is damaged. Nothing was changed. Restore it, or use a new folder."
@@ -68,32 +64,26 @@ def read(path: Path) -> Manifest:
     )
 
 
-def _shortened(text: str) -> str:
-    return text if len(text) <= 120 else f"{text[:117]}..."
-
-
 def _change(name: str, before: str, now: str) -> str:
     """The fields that differ between two descriptions."""
     old, new = (re.split(r", (?=\w+=)|(?<=\w)\((?=\w+=)|\)$", text) for text in (before, now))
     was, became = (", ".join(x for x in a if x not in b) for a, b in ((old, new), (new, old)))
-    was, became = (_shortened(text) or "defaults" for text in (was, became))
-    return f"{name!r} had {was} and now has {became}"
+    return f"{name!r:.120} had {was or 'defaults':.120} and now has {became or 'defaults':.120}"
 
 
 def _first_difference(stored: dict[str, Any], ours: dict[str, Any]) -> str | None:
     for key in ("seed", "backend", "alphas"):
         if stored.get(key) != ours[key]:
-            was, now_is = (_shortened(str(design.get(key))) for design in (stored, ours))
-            return f"{key} was {was} and is now {now_is}"
+            return f"{key} was {stored.get(key)!s:.120} and is now {ours[key]!s:.120}"
     for key in _LISTS:
         before, now = dict(stored[key]), dict(ours[key])
         # Some scenarios may be left out, or others added; both at once is another study.
         is_selection = key == "scenarios" and now.keys() <= before.keys()
         for name, text in before.items():
             if name not in now and not is_selection:
-                return f"{key} had {_shortened(name)!r}, which is now missing"
+                return f"{key} had {name!r:.120}, which is now missing"
             if now.get(name, text) != text:
-                return f"{key}: {_change(_shortened(name), text, now[name])}"
+                return f"{key}: {_change(name, text, now[name])}"
         if key == "procedures" and list(before) != list(now):
             added = [name for name in now if name not in before]
             return f"{key} now has {added[0]!r} too" if added else f"{key} are in another order"

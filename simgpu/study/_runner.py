@@ -62,20 +62,10 @@ def _check_scenario(scenario: Any, procedures: Iterable[Any]) -> None:
         raise ValueError(f'The procedure "map" needs a Balls scenario, not {name_of(scenario)}.')
 
 
-def _check_memory(jobs: Sequence[Job], table_rows: int, here: bool) -> None:
-    """``here`` says that the replications are computed in this machine's memory."""
-    capacity, longest = NUMPY.capacity(), max(jobs, key=lambda job: job.scenario.m)
-    limit = f"and the limit is this machine's {capacity / 1e9:,.1f} GB"
-    if here and longest.row_bytes() > capacity:
-        raise ValueError(
-            f"m={longest.scenario.m:,} is too large: one replication needs about "
-            f"{longest.row_bytes() / 1e9:,.1f} GB, {limit}. Make m smaller."
-        )
-    if table_rows * _ROW_OF_TABLE > capacity:
-        raise ValueError(
-            f"A table of each replication would need about {table_rows * _ROW_OF_TABLE / 1e9:,.1f} "
-            f"GB, {limit}. Ask for the summary, or for fewer replications."
-        )
+def _check_memory(what: str, size: int, mend: str) -> None:
+    if size > (capacity := NUMPY.capacity()):
+        limit = f"the limit is this machine's {capacity / 1e9:,.1f} GB"
+        raise ValueError(f"{what} needs about {size / 1e9:,.1f} GB, and {limit}. {mend}.")
 
 
 def _counted(blocks: Iterable[Block], replications: int, bar: Any) -> Iterator[Block]:
@@ -132,10 +122,8 @@ def run(
         Return a row for each replication in place of the summary.
     progress : bool, optional
         Show a bar. By default only on a terminal or in a notebook.
-    engine : {"auto", "array", "fused"}
+    engine, max_memory : optional
         As in `simgpu.sim_fdr`.
-    max_memory : int, optional
-        Bytes of working memory.
 
     Returns
     -------
@@ -184,11 +172,17 @@ def run(
     _engines.check_engine(engine, where)
     work: dict[str, Any] = {"backend": where, "engine": engine, "max_memory": limit}
     jobs = [Job(item, chosen, levels, seed, **work) for item in named.values()]
-    table_rows = replications * len(jobs) * len(chosen) * len(levels) if per_replication else 0
-    _check_memory(jobs, table_rows, here=client is None and where == NUMPY.name)
+    if per_replication:
+        size = _ROW_OF_TABLE * replications * len(jobs) * len(chosen) * len(levels)
+        _check_memory("A table of each replication", size, "Ask for the summary, or for fewer")
+    if where == NUMPY.name and client is None:
+        job = max(jobs, key=lambda job: job.scenario.m)
+        _check_memory(
+            f"At m={job.scenario.m:,}, one replication", job.row_bytes(), "Make m smaller"
+        )
     if where == NUMPY.name:
         per_row = _engines.fitting_work() * len(jobs)
-        per_row += jobs[0].directions * sum(job.scenario.m for job in jobs)
+        per_row += len(jobs[0].angles) * sum(job.scenario.m for job in jobs)
         chosen_engine = _engines.choose(engine, NUMPY, replications * per_row).name
         jobs = [dataclasses.replace(job, engine=chosen_engine) for job in jobs]
 
@@ -239,9 +233,7 @@ def load(
     ----------
     folder : path
         The `output` of `run`, from any release.
-    baseline : str, optional
-        As in `run`.
-    per_replication : bool
+    baseline, per_replication : optional
         As in `run`.
 
     Returns
@@ -288,10 +280,8 @@ def replicate(
         Such as `Example1`, or your own.
     replication : int
         Its number, counted from 0.
-    seed : int
-        The study's seed.
-    backend : {None, "numpy", "cupy", "jax", "auto"}
-        The study's backend. Each has its own random streams.
+    seed, backend : optional
+        As given to `run`. Each backend has its own random streams.
 
     Returns
     -------
