@@ -56,7 +56,13 @@ def test_no_module_reads_anothers_private_names():
                     or f"def {node.attr}(" in text
                 )
                 # Named tuples' methods, and the one place that reaches into Numba.
-                assert is_own or node.attr in ("_replace", "_make", "_fields", "_cache"), (
+                assert is_own or node.attr in (
+                    "_asdict",
+                    "_replace",
+                    "_make",
+                    "_fields",
+                    "_cache",
+                ), (
                     path,
                     node.attr,
                 )

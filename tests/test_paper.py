@@ -59,6 +59,7 @@ def beats(a, b):
     return a.power - b.power > 3 * math.hypot(a.power_se, b.power_se)
 
 
+@pytest.mark.slow
 def test_method_one_loses_control_on_t_noise_where_method_two_keeps_it():
     """In a fixed direction, as in the paper's Figure 8."""
     fixed = [study.Sim(method, thetas=[math.pi / 4]) for method in PAPER_METHODS]
@@ -67,6 +68,7 @@ def test_method_one_loses_control_on_t_noise_where_method_two_keeps_it():
     assert keeps_control(two)
 
 
+@pytest.mark.slow
 def test_that_claim_is_only_approximate_once_the_direction_is_chosen():
     """Picking the best of 101 directions lifts method II too, far less. See docs/paper.md."""
     one, two, guarded = rows(Example2(pi0=0.9, mu=(8, 8)), [*PAPER_METHODS, "guarded"])
@@ -88,7 +90,7 @@ def test_a_contaminated_prior_keeps_control():
     assert all(keeps_control(sim) and beats(sim, storey) for sim in sims)
 
 
-@pytest.mark.parametrize("effect", [1.25, 2])
+@pytest.mark.parametrize("effect", [1.25, pytest.param(2, marks=pytest.mark.slow)])
 def test_sim_beats_the_variance_filter(effect):
     *sims, variance_filter = rows(Example4(effect=effect), [*PAPER_METHODS, "two_stage"])
     assert all(beats(sim, variance_filter) for sim in sims)

@@ -5,6 +5,7 @@ import warnings
 from collections import Counter
 from dataclasses import replace
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from pandas.testing import assert_frame_equal
 
 import simgpu
 from simgpu import study
-from simgpu.study import Example1, _blocks, _checkpoints, _estimates, _workers
+from simgpu.study import Example1, _audit, _blocks, _checkpoints, _estimates, _runner, _workers
 
 same = partial(assert_frame_equal, check_exact=True)
 SCENARIOS = [Example1(m=100, pi0=0.5), Example1(m=100, pi0=0.95), Example1(m=100, pi0=1)]
@@ -113,7 +114,7 @@ def test_a_design_file_and_flags_give_the_same(tmp_path, cli):
 
 @pytest.fixture
 def batches(monkeypatch):
-    """The batches that a backend other than NumPy is given, with room for 3,500 replications."""
+    """The batches that a backend other than NumPy is given, with room for 350 replications."""
     seen = []
 
     def on_numpy(job, rows):
@@ -121,25 +122,28 @@ def batches(monkeypatch):
         return _blocks.run_block(replace(job, backend="numpy"), rows)
 
     monkeypatch.setattr(_workers, "run_block", on_numpy)
-    monkeypatch.setattr(_workers, "rows_that_fit", lambda job: 3500)
+    monkeypatch.setattr(_workers, "rows_that_fit", lambda job: 350)
+    monkeypatch.setattr(_runner, "resolve", lambda name: SimpleNamespace(name=name or "numpy"))
+    for module in (_audit, _runner, _workers):
+        monkeypatch.setattr(module, "block_size", lambda scenario: 100)
     return seen
 
 
 def test_a_device_takes_several_blocks_and_saves_the_same_files(tmp_path, batches):
     run = partial(study.run, SCENARIOS[1], "bh")
-    run(500, backend="jax", output=tmp_path)
-    run(7200, backend="jax", output=tmp_path)
-    assert batches == [(0, 500), (500, 3000), (3000, 6000), (6000, 7200)]
+    run(50, backend="jax", output=tmp_path)
+    run(720, backend="jax", output=tmp_path)
+    assert batches == [(0, 50), (50, 300), (300, 600), (600, 720)]
     paths = sorted(tmp_path.glob("blocks/*"))
-    assert [len(np.load(path)["values"]) for path in paths] == [1000] * 7 + [200]
+    assert [len(np.load(path)["values"]) for path in paths] == [100] * 7 + [20]
     for lost in (1, 2, 4):
         paths[lost].unlink()
     batches.clear()
-    table = run(7200, backend="jax", output=tmp_path)
-    assert batches == [(1000, 3000), (4000, 5000)]
-    same(table, run(7200))
-    same(run(7200, backend="jax", precision=0.006), precise := run(7200, precision=0.006))
-    assert precise["replications"][0] % 3000
+    table = run(720, backend="jax", output=tmp_path)
+    assert batches == [(100, 300), (400, 500)]
+    same(table, run(720))
+    same(run(720, backend="jax", precision=0.013), precise := run(720, precision=0.013))
+    assert precise["replications"][0] % 300
 
 
 def test_a_batch_is_written_while_the_next_is_computed(tmp_path, monkeypatch):

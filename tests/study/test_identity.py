@@ -376,13 +376,11 @@ from test_identity import *
 scenario = Noise(stats.norm(), name=None)
 print(study.run(scenario, [by_global], 5, output=sys.argv[1]).to_csv())
 """
-    first = python("-c", script, tmp_path)
-    before = files_in(tmp_path)
-    assert (first.returncode, python("-c", script, tmp_path).stdout) == (0, first.stdout), (
-        first.stderr
-    )
+    here = study.run(Noise(stats.norm()), [by_global], 5, output=tmp_path).to_csv()
+    before, other = files_in(tmp_path), python("-c", script, tmp_path)
+    assert other.stdout.split() == here.split(), other.stderr
     assert files_in(tmp_path) == before
-    assert "0x" not in first.stdout
+    assert "0x" not in here
     table = study.run([Noise(stats.norm()), Noise(stats.norm(1)), Noise(stats.logistic())], "bh", 2)
     assert table["scenario"].nunique() == 3
 

@@ -262,19 +262,24 @@ m = 10_000
 
 
 def test_killed_and_resumed(tmp_path, cli):
-    (design := tmp_path / "design.toml").write_text(DESIGN.replace("6000", "3000"))
+    (design := tmp_path / "design.toml").write_text(DESIGN.replace("10_000", "50"))
     folder = tmp_path / "killed"
-    for blocks in (1, 4):
-        with subprocess.Popen(
-            [sys.executable, "-m", "simgpu", "study", design, "-o", folder]
-        ) as process:
-            wait_for(lambda n=blocks: len(list(folder.glob("blocks/0*.npz"))) >= n)
+    endless = [sys.executable, "-m", "simgpu", "study", design, "--replications", "1000000"]
+
+    def saved():
+        return len(list(folder.glob("blocks/0*.npz")))
+
+    for _ in range(2):
+        before = saved()
+        with subprocess.Popen([*endless, "-o", folder]) as process:
+            wait_for(lambda n=before: saved() > n)
             process.kill()
         assert not (folder / "results.csv").exists()
-    assert cli("study", design, "-o", folder, "--per-replication")[0] == 0
-    assert cli("study", design, "-o", tmp_path / "whole")[0] == 0
+    n = 1000 * saved() + 500
+    assert cli("study", design, "--replications", n, "-o", folder, "--per-replication")[0] == 0
+    assert cli("study", design, "--replications", n, "-o", tmp_path / "whole")[0] == 0
     assert (folder / "results.csv").read_bytes() == (tmp_path / "whole/results.csv").read_bytes()
-    assert len(pd.read_csv(folder / "replications.csv")) == 3000
+    assert len(pd.read_csv(folder / "replications.csv")) == n
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="uses SIGKILL")
