@@ -183,10 +183,18 @@ def along_rows(
     return _linked(rng, noise, x, np.arange(m) * 20 // m, share, sides)
 
 
+def in_blocks_twice(rng: Generator, share: float) -> Case:
+    """Two covariates, of which neither alone tells the blocks apart."""
+    case = in_blocks(rng, share, spread=0.05)
+    other = rng.random(len(case.p))[case.blocks] + 0.05 * rng.standard_normal(len(case.p))
+    return case._replace(covariates=np.c_[case.covariates, other])
+
+
 LINKAGE = {
     "blocks of 50": in_blocks,
     "blocks of 50, two-sided": partial(in_blocks, sides=2),
     "blocks of 50, looser covariate": partial(in_blocks, spread=0.02),
+    "blocks of 50, two loose covariates": in_blocks_twice,
     "blocks of 10": partial(in_blocks, size=10, rho=0.8, sides=2),
     "genes as labels": partial(in_blocks, rho=0.5, spread=None, sides=2, m=2000),
     "distance to 20 sites": along_rows,
@@ -219,3 +227,77 @@ def made_from_the_test(rng: Generator, share: float, kind: str, n: int = 3) -> C
 
 
 UNSAFE = ("fold change", "flag on the fold change", "UP/DOWN", "standard error", "two group means")
+
+
+# The scenarios below were kept out of the rule's design, for its last validation.
+
+
+def by_variance(rng: Generator, share: float = 0.1) -> Case:
+    """t tests of 5 against 5, by the variance over all ten."""
+    signal = rng.random(10_000) < share
+    a, b = rng.standard_normal((2, 5, 10_000)) * rng.lognormal(0, 0.25, 10_000)
+    b += signal * rng.normal(0, 2, 10_000)
+    return Case(stats.ttest_ind(a, b).pvalue, np.vstack([a, b]).var(axis=0), signal)
+
+
+def skewed_labels(rng: Generator) -> Case:
+    """Thousands of labels whose sizes follow a power law, each with its own chance of a signal."""
+    label = (3000 * rng.random(M) ** 3).astype(int)
+    return _z_tests(rng, pd.Categorical(label), rng.beta(0.1, 1.5, 3000).clip(0, 0.9)[label], 2.8)
+
+
+def uneven_hot_spots(rng: Generator) -> Case:
+    """Hot spots of any length, at random positions, in shuffled rows."""
+    spot = np.cumsum(rng.random(M) < 1 / 60)
+    chance, order = np.where(rng.random(M) < 0.05, 0.5, 0.004)[spot], rng.permutation(M)
+    return _z_tests(rng, np.cumsum(rng.exponential(1, M))[order], chance[order], 2.8)
+
+
+def slope_by_label(rng: Generator) -> Case:
+    x, label = rng.random(M), rng.integers(0, 6, M)
+    chance = 0.3 * np.where(label % 2, x, 1 - x) ** 4 + 0.001
+    return _z_tests(rng, {"x": x, "label": pd.Categorical(label)}, chance, 2.5)
+
+
+def burden(rng: Generator, share: float) -> Case:
+    """One-sided Poisson tests, by the expected count."""
+    expected, signal = rng.lognormal(-1.5, 1.3, 10_000), rng.random(10_000) < share
+    observed = rng.poisson(expected * np.where(signal, 8, 1))
+    return Case(stats.poisson.sf(observed - 1, expected), expected, signal)
+
+
+def permutations(rng: Generator, share: float) -> Case:
+    """Each p-value comes from 19 to 9,999 permutations, and that number is the covariate."""
+    p, _, signal, *_ = curve(rng, 5000, lambda x: share, 3.5)
+    n = rng.choice([19, 99, 999, 9999], 5000)
+    return Case((1 + rng.binomial(n, p)) / (1 + n), n, signal)
+
+
+def uneven_blocks(rng: Generator, share: float) -> Case:
+    """Blocks of any size and correlation, by an allele frequency that linked variants share."""
+    block = np.cumsum(rng.random(10_000) < 1 / 25)
+    rho, (shared, own) = rng.uniform(0.2, 1, 10_000)[block], rng.standard_normal((2, 10_000))
+    frequency = rng.beta(1, 4, 10_000)[block] * np.exp(0.3 * (1 - rho) * rng.normal(size=10_000))
+    noise = rho**0.5 * shared[block] + (1 - rho) ** 0.5 * own
+    return _linked(rng, noise, frequency, block // 20, share, 2)
+
+
+def smooth_annotation(rng: Generator, share: float) -> Case:
+    """AR(0.9) noise, by a useless annotation that drifts along the rows."""
+    case = along_rows(rng, share, rho=0.9, sites=0, sides=2)
+    return case._replace(covariates=lfilter([1], [1, -0.999], rng.standard_normal(10_000)))
+
+
+NEW_SIGNALS = {
+    "t tests, by variance": by_variance,
+    "a band": partial(curve, m=5000, chance=lambda x: 0.002 + 0.3 * (abs(x - 0.4) < 0.05), mean=3),
+    "a ring": partial(
+        surface, chance=lambda a, b: 0.003 + 0.4 * (abs(np.hypot(a - 0.5, b - 0.5) - 0.3) < 0.04)
+    ),
+    "skewed labels": skewed_labels,
+    "uneven hot spots": uneven_hot_spots,
+    "slope by label": slope_by_label,
+    "useless, 6 signals": partial(curve, m=3000, chance=lambda x: 0.002, mean=4),
+}
+NEW_EXACT = {"Poisson burden": burden, "permutations": permutations}
+NEW_LINKAGE = {"uneven blocks": uneven_blocks, "smooth annotation": smooth_annotation}

@@ -1,4 +1,4 @@
-"""FDR and power of both defaults over grids of simulated tables. Exits 1 if a cell misses.
+"""FDR and power of either default over grids of simulated tables. Exits 1 if a cell misses.
 
 `pairs` has symmetric nulls, and `covariates` has nulls that are merely valid. With -o a run can be
 interrupted and resumed.
@@ -108,34 +108,25 @@ def report(wide: pd.DataFrame, ours: str, others: list[str]) -> int:
     return int(sum(missed.sum() for missed in misses.values()))
 
 
-def pairs(output: Path | None, **options: Any) -> int:
-    cells = list(pair_cells())
-    wide = simulate(
-        cells, ["guarded", "bh"], [0.05, 0.1], output=output and output / "a", **options
-    )
-    missed = report(wide, "guarded", ["bh"])
-    cells = [
-        (group, scenario) for group, scenario in cells if meets_covariate_assumptions(scenario)
-    ]
-    options["replications"] //= 4
-    wide = simulate(cells, ["covariate", "bh"], [0.05], output=output and output / "b", **options)
-    return missed + report(wide, "covariate", ["bh"])
-
-
-def covariates(**options: Any) -> int:
-    wide = simulate(covariate_cells(), ["guarded", "covariate", "bh"], [0.05], **options)
-    return report(wide, "guarded", ["bh"]) + report(wide, "covariate", ["bh"])
+def validate(which: str, ours: str, **options: Any) -> int:
+    cells = list(pair_cells() if which == "pairs" else covariate_cells())
+    if ours == "covariate":
+        cells = [cell for cell in cells if meets_covariate_assumptions(cell[1])]
+    alphas = [0.05, 0.1] if (which, ours) == ("pairs", "guarded") else [0.05]
+    return report(simulate(cells, [ours, "bh"], alphas, **options), ours, ["bh"])
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("which", choices=["pairs", "covariates"])
+    arguments.add_argument("procedure", choices=["guarded", "covariate"])
     arguments.add_argument("--replications", type=int, default=2000)
     arguments.add_argument("--seed", type=int, default=0)
     arguments.add_argument("-o", "--output", type=Path)
     given = arguments.parse_args()
-    check = pairs if given.which == "pairs" else covariates
-    n_missed = check(
+    n_missed = validate(
+        given.which,
+        given.procedure,
         replications=given.replications,
         seed=given.seed,
         backend=start(given.backend).name,

@@ -60,6 +60,7 @@ def learn(p, bins, is_ordered, censored=False):
         freedom = (few / sizes).sum()
         scores.append((few * np.log(smoothed(few, kernel) / sizes)).sum() - 2.5 * freedom)
         fitted.append(smoothed(counts, kernel) / sizes)
+    scores[-1] += 3
     shares = np.average(fitted, axis=0, weights=np.exp(scores - np.max(scores)))
 
     mixture, mass = np.tile([0.8, 0.02, 0.08, 0.05, 0.03, 0.02], (47, 1)), masses(edges)
@@ -132,7 +133,7 @@ def default_form(p, covariates, folds=None, *, is_refined=False):
     """The weights and π0."""
     weights, chances, _ = max((cross_fit(p, x, folds) for x in covariates), key=lambda fit: fit[2])
     if is_refined:
-        weights = weights * lift(p, chances, covariates, folds) ** 2
+        weights = weights * lift(p, chances, covariates, folds) ** 2.5
         for scope in [p <= 1] if folds is None else [folds == k for k in range(10)]:
             weights[scope] = scaled(weights, scope)[scope]
     nulls = (weights.max() + weights[p > 0.5].sum()) / (p.max() - 0.5)

@@ -15,7 +15,7 @@ from simgpu._backend import NUMPY, Array, Backend, BackendName, HostArray, resol
 from simgpu._backend.memory import budget, in_chunks, join
 from simgpu._engines import EngineName
 from simgpu._method.covariate import cells, dependence, rule
-from simgpu._method.covariate.local import INTERACTING
+from simgpu._method.covariate.cells import INTERACTING
 from simgpu._method.scales import SCALES, Scale, mark_missing, to_p
 from simgpu._util import checks
 from simgpu._util.errors import warn

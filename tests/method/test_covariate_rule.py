@@ -147,7 +147,7 @@ def test_the_level_in_linkage(name):
     assert_level(lambda rng: scenarios.sorted_by_p(scenario(rng)), 60, 0.075)
 
 
-@pytest.mark.parametrize("name", ["blocks of 50", "blocks of 10", "position"])
+@pytest.mark.parametrize("name", ["blocks of 50", "blocks of 50, two loose covariates", "position"])
 def test_correlation_is_noticed_along_the_rows_or_else_the_covariate(name):
     case = drawn(LINKAGE[name], 0.02)
     in_order = fit(case.p, case.covariates)

@@ -22,6 +22,9 @@ RANGES = len(EDGES)
 #: Storey's λ. The p-values above it are large, and count the nulls.
 LAMBDA = 0.5
 
+#: Pairs are formed among this many covariates, since their number grows as the square.
+INTERACTING = 8
+
 #: The range of an untested hypothesis, and the place of a missing value. No table counts it.
 NOWHERE = 2.0**40
 
@@ -40,6 +43,15 @@ class Binned(NamedTuple):
     #: The number of labels, or None for numbers.
     n_labels: int | None
     name: str = ""
+
+
+class Grouping(NamedTuple):
+    #: (batch, hypotheses): each hypothesis's group, or ``size`` for none.
+    groups: Array
+    size: int
+
+    def by(self, other: "Grouping") -> "Grouping":
+        return Grouping(self.groups * other.size + other.groups, self.size * other.size)
 
 
 @elementwise
@@ -65,6 +77,15 @@ def bin_labels(codes: Array, n_labels: int, be: Backend) -> Binned:
     xp = be.xp
     bins = xp.where(xp.isnan(codes), float(VALUE_BINS), xp.minimum(codes, VALUE_BINS - 1.0))
     return Binned(bins, _or_nowhere(codes, be), n_labels)
+
+
+def cut(covariate: Binned, shares: int, be: Backend) -> Grouping:
+    """Equal shares of the ranks, with one more for missing values; or the labels' bins."""
+    if covariate.n_labels is not None:
+        return Grouping(covariate.bins, BINS)
+    n_present = be.xp.maximum(be.count(covariate.bins < VALUE_BINS)[:, None], 1.0)
+    groups = be.xp.floor(covariate.places * shares / n_present)
+    return Grouping(be.xp.minimum(groups, float(shares)), shares + 1)
 
 
 @elementwise

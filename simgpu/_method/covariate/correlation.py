@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simgpu._backend import Array, Backend, HostArray
-from simgpu._method.covariate.cells import EDGES, NOWHERE, crosstab
+from simgpu._backend import Array, Backend, HostArray, elementwise
+from simgpu._method.covariate.cells import Binned, crosstab, cut
 
 #: The shortest run of neighbours that is looked at. Shorter ones hold too few p-values.
 RUN = 16
@@ -19,12 +19,11 @@ _LEAST_GROUPS = 14
 # A run is compared with this many on each side.
 _SIDE = 3
 
-# p-values are counted between these. Most signals are below the first.
-_KINDS = np.array([1 / 32, 1 / 4, 1 / 2, 3 / 4, 1.0])
-_KIND_OF_RANGE = np.append(np.searchsorted(_KINDS, EDGES), NOWHERE)
-# Each is a share: the p-values of the first kinds, among those of the second.
-_SMALL = (slice(0, 1), slice(0, 5))
-_LARGE = ((slice(2, 5), slice(1, 5)), (slice(3, 5), slice(1, 5)), (slice(4, 5), slice(3, 5)))
+# The kinds of p-value end at these. Most signals are of the first, and the last is exactly 1.
+_KINDS = (1 / 32, 1 / 4, 1 / 2, 3 / 4, 1.0, 1.0)
+# Each is a share: the p-values of some kinds, among those of more kinds.
+_SMALL = (slice(0, 1), slice(0, 6))
+_LARGE = ((slice(2, 6), slice(1, 6)), (slice(3, 6), slice(1, 6)), (slice(4, 6), slice(3, 6)))
 
 # For independent tests, the mean and standard deviation of a squared peak, by simulation: among
 # runs, which must top two sides, and among labels.
@@ -46,25 +45,26 @@ class Clumping(NamedTuple):
     design_effect: HostArray
 
 
-def kinds_of(ranges: Array, be: Backend) -> Array:
-    table = be.asarray(np.tile(_KIND_OF_RANGE, (ranges.shape[0], 1)))
-    return be.pick(table, ranges)
+@elementwise
+def kinds_of(p: Array, be: Backend) -> Array:
+    xp = be.xp
+    return xp.ceil(p - _KINDS[0]) + xp.maximum(xp.ceil(4 * p) - 1, 0.0) + xp.floor(p)
 
 
-def _at_every_scale(runs: HostArray) -> tuple[HostArray, HostArray]:
-    """Hits and sizes in runs that double in length, with gaps between; and each scale's start."""
+def _at_every_scale(runs: HostArray) -> tuple[HostArray, list[int]]:
+    """Counts in runs that double in length, with gaps between; and each scale's start."""
     scales: list[HostArray] = []
     gap = np.zeros((*runs.shape[:-1], _SIDE), runs.dtype)
-    while not scales or runs.shape[-1] >= _LEAST_GROUPS:
+    while not scales or runs.shape[-1] > 2 * _SIDE:
         # Ties leave some runs empty. Those are moved to the end, so that the rest are neighbours.
         is_empty, packed = runs[1] == 0, runs
-        if np.any(is_empty[:, :-1] & ~is_empty[:, 1:]):
+        if np.any(is_empty[..., :-1] & ~is_empty[..., 1:]):
             packed = np.take_along_axis(runs, np.argsort(is_empty, stable=True)[None], axis=-1)
         scales += [gap, packed]
         runs, odd = runs[..., ::2].copy(), runs[..., 1::2]
         runs[..., : odd.shape[-1]] += odd
     ends = np.cumsum([scale.shape[-1] for scale in scales])
-    return np.concatenate(scales, axis=-1), ends[::2]
+    return np.concatenate(scales, axis=-1), ends[::2].tolist()
 
 
 def _surroundings(counts: HostArray, is_ordered: bool) -> list[HostArray]:
@@ -86,21 +86,23 @@ def _squared_peaks(
     A peak is the standard errors by which a group's share tops its surroundings' and the uniform
     one. So a trend or a step makes none.
     """
-    counts, starts = np.stack([counts[kinds].sum(axis=0) for kinds in share]), np.array([0])
+    # A discrete p-value can be off uniform by an atom. The atom at 1 shows how large those are.
+    atoms = 2 * counts[-1] * (share != _SMALL)
+    counts, starts = np.stack([*(counts[kinds].sum(axis=0) for kinds in share), atoms]), [0]
     if is_ordered:
         counts, starts = _at_every_scale(counts)
-    hits, sizes = counts
+    hits, sizes, atoms = counts
     widths = np.diff(_KINDS, prepend=0)
     uniform = float(widths[share[0]].sum() / widths[share[1]].sum())
     with np.errstate(invalid="ignore", divide="ignore"):
-        peaks = (hits - uniform * sizes) / np.sqrt(sizes * (uniform * (1 - uniform)))
-        for other_hits, others in _surroundings(counts, is_ordered):
+        peaks = (hits - atoms - uniform * sizes) / np.sqrt(sizes * (uniform * (1 - uniform)))
+        for other_hits, others in _surroundings(counts[:2], is_ordered):
             together = sizes + others
             pooled = (hits + other_hits + 0.5) / (together + 1)
             variance = pooled * (1 - pooled) * sizes * others * together
             peaks = np.minimum(peaks, (hits * others - other_hits * sizes) / np.sqrt(variance))
     squares = np.minimum(np.fmax(peaks, 0), clip) ** 2
-    return np.add.reduceat([~np.isnan(peaks), squares], starts, axis=-1)
+    return np.add.reduceat([~np.isnan(peaks), squares], starts, axis=-1).sum(axis=2)
 
 
 def _dispersion(
@@ -118,14 +120,28 @@ def _dispersion(
     return 1 + np.max(is_real * excess / (mean * np.maximum(n, 1)), axis=-1)
 
 
-def clumping(places: Array, n_labels: int | None, kinds: Array, be: Backend) -> Clumping:
-    """Among labels with these numbers, or else among runs of neighbouring places."""
-    is_ordered = n_labels is None
-    size, run = (places.shape[-1] // RUN + 1, RUN) if n_labels is None else (n_labels, 1)
-    counts = be.to_host(crosstab(places, size, kinds, len(_KINDS), be, run))
-    counts = np.moveaxis(counts, -1, 0).astype(np.float32, order="C")  # Twice as quick.
+def _judge(counts: Array, is_ordered: bool, be: Backend) -> Clumping:
+    """``counts`` is (batch, strata, groups, kinds). Groups are compared within their stratum."""
+    counts = np.moveaxis(be.to_host(counts), -1, 0).astype(np.float32, order="C")  # For speed.
     dispersion = _dispersion(counts, [_SMALL], np.inf, is_ordered)
     is_clumped, is_crowded = dispersion > 1, np.zeros(len(dispersion), bool)
     if is_clumped.any():
         is_crowded[is_clumped] = _dispersion(counts[:, is_clumped], _LARGE, _CLIP, is_ordered) > 1
     return Clumping(is_clumped, np.where(is_crowded, dispersion, 1.0))
+
+
+def along(places: Array, n_labels: int | None, kinds: Array, be: Backend) -> Clumping:
+    """Among labels with these numbers, or else among runs of neighbouring places."""
+    size, run = (places.shape[-1] // RUN + 1, RUN) if n_labels is None else (n_labels, 1)
+    counts = crosstab(places, size, kinds, len(_KINDS), be, run)
+    return _judge(counts[:, None, ...], n_labels is None, be)
+
+
+def across(a: Binned, b: Binned, kinds: Array, be: Backend) -> Clumping:
+    """In a grid, since two covariates together can single out blocks that neither does alone."""
+    a, b = (a, b) if b.n_labels is None else (b, a)
+    strata, groups = cut(a, 8, be), cut(b, 32, be)
+    grid = strata.by(groups)
+    counts = crosstab(grid.groups, grid.size, kinds, len(_KINDS), be)
+    counts = be.xp.reshape(counts, (-1, strata.size, groups.size, len(_KINDS)))
+    return _judge(counts, b.n_labels is None, be)

@@ -29,6 +29,9 @@ _BANDWIDTHS = (0.15, 0.3, 0.6, 1.2, math.inf)
 _POOLING = (0.0, 0.003, 0.02, 0.1, 1.0)
 # The cost of a bin's worth of freedom. Akaike's would be 3, for three shares fitted in full.
 _PENALTY = 2.5
+# The log prior odds of a flat curve. Without them a few signals that fall together by chance
+# would take the weight from the rest, and a useless covariate would cost 8% of BH's power.
+_FLAT_ODDS = np.array([0, 0, 0, 0, 3.0])
 
 # On the scale z = −Φ⁻¹(p): the null, a conservative null, and signals from faint to strong.
 _MEANS = np.array([0.0, -1.0, 1.0, 2.0, 3.2, 6.0])[:, None]
@@ -152,6 +155,7 @@ def learn(counts: Array, is_ordered: bool, noise: Array, censored: bool, be: Bac
 
     # Average the smoothers by their Akaike weights. Choosing one would let a digit of p decide.
     scores = _penalised_likelihoods(times(counts, few_outcomes, be), is_ordered, noise, be)
+    scores = scores + be.asarray(_FLAT_ODDS)
     best = xp.max(scores, axis=-1, keepdims=True)
     smoothed = _smoothed(times(counts, outcomes, be), is_ordered, be)
     votes = xp.exp(scores - best)[:, None, :, None] / xp.sum(smoothed, axis=1, keepdims=True)

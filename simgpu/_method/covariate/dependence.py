@@ -12,17 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray
-from simgpu._method.covariate.cells import (
-    BINS,
-    EDGES,
-    NOWHERE,
-    RANGES,
-    VALUE_BINS,
-    Binned,
-    bin_numbers,
-    crosstab,
-)
-from simgpu._method.covariate.local import INTERACTING
+from simgpu._method.covariate import cells
+from simgpu._method.covariate.cells import BINS, EDGES, NOWHERE, RANGES, VALUE_BINS, Binned
 
 _WIDTHS = np.diff(EDGES, prepend=0)
 # Each trace must pass this many standard errors, since many are tried on every table.
@@ -63,7 +54,7 @@ def _takes_from_the_rest(counts: HostArray) -> Array:
     windows = (np.arange(RANGES)[:, None] - np.arange(RANGES - 3) + 1) ** 2 <= 1
     expected = 2 * rest[:, -2:].sum(axis=-1, keepdims=True) * (_WIDTHS @ windows)
     lack = expected - rest @ windows
-    is_lacking = lack > np.maximum(2.5 * np.sqrt(expected), 5)
+    is_lacking = lack > np.maximum(2.5 * np.sqrt(expected), 10)
     return np.any(is_lacking & (pure @ windows > lack / 2), axis=-1)
 
 
@@ -123,7 +114,7 @@ def _shows_the_test(counts: HostArray, covariate: Binned, design_effect: HostArr
 
 
 def table_of(covariate: Binned, ranges: Array, be: Backend) -> Array:
-    return be.to_host(crosstab(covariate.bins, BINS, ranges, RANGES, be))
+    return be.to_host(cells.crosstab(covariate.bins, BINS, ranges, RANGES, be))
 
 
 def made_from_the_test(
@@ -137,11 +128,11 @@ def made_from_the_test(
     each = zip(tables, covariates, strict=True)
     alone = np.stack([_shows_the_test(*pair, design_effect) for pair in each], axis=-1)
     found = alone.copy()
-    numeric = [i for i, x in enumerate(covariates[:INTERACTING]) if x.n_labels is None]
+    numeric = [i for i, x in enumerate(covariates[: cells.INTERACTING]) if x.n_labels is None]
     for i, j in itertools.combinations(numeric, 2):
         # The difference of two group means is the effect.
         a, b = covariates[i].places, covariates[j].places
-        difference = bin_numbers(a - b, (a < NOWHERE) & (b < NOWHERE), be)
+        difference = cells.bin_numbers(a - b, (a < NOWHERE) & (b < NOWHERE), be)
         in_pair = _shows_the_test(table_of(difference, ranges, be), difference, design_effect)
         found[:, [i, j]] |= (in_pair & ~alone[:, i] & ~alone[:, j])[:, None]
     return found

@@ -43,7 +43,7 @@ def of_rows(p: Array, m: Array, kinds: Array, be: Backend) -> Folds:
     places = be.arange(0, p.shape[-1])[None, :]
     if np.any(be.to_host(m) < p.shape[-1]):
         places = m - be.suffix_sum(xp.astype(p <= 1, xp.float64))
-    is_grouped = correlation.clumping(places, None, kinds, be).design_effect > 1
+    is_grouped = correlation.along(places, None, kinds, be).design_effect > 1
     if not is_grouped.any():
         return Folds(is_grouped, None)
     return Folds(

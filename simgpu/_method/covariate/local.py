@@ -6,27 +6,18 @@ show more signal than is expected so far, the expectation is raised, as in boost
 
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
 from simgpu._method.covariate import correlation
-from simgpu._method.covariate.cells import BINS, EDGES, VALUE_BINS, Binned
+from simgpu._method.covariate.cells import EDGES, INTERACTING, Binned, Grouping, cut
 from simgpu._method.covariate.folds import FOLDS, Folds
 
-#: Interactions are sought among this many covariates, since the pairs multiply.
-INTERACTING = 8
 # A pair of covariates is cut into grids with this many cells along each side.
 _SIDES = (2, 4, 8, 16, 32)
 # A grouping is used if its members agree by this many standard errors. Hundreds may be tried.
 _STANDARD_ERRORS = 3.5
 # Scores are whole numbers up to this, so that they add up alike in any order.
 _UNIT = 2.0**14
-
-
-class Grouping(NamedTuple):
-    #: (batch, hypotheses): each hypothesis's group, or ``size`` for none.
-    groups: Array
-    size: int
 
 
 def scores_of_ranges(counts: Array, be: Backend) -> Array:
@@ -40,24 +31,14 @@ def scores_of_ranges(counts: Array, be: Backend) -> Array:
     return xp.round(_UNIT * (1 - be.suffix_min(xp.minimum(fdr, 1.0))) ** 2)
 
 
-def _cut(covariate: Binned, sides: int, be: Backend) -> Grouping:
-    """Equal shares of the ranks, with one more for missing values; or the labels' bins."""
-    if covariate.n_labels is not None:
-        return Grouping(covariate.bins, BINS)
-    n_present = be.xp.maximum(be.count(covariate.bins < VALUE_BINS)[:, None], 1.0)
-    shares = be.xp.floor(covariate.places * sides / n_present)
-    return Grouping(be.xp.minimum(shares, float(sides)), sides + 1)
-
-
 def _groupings(covariates: Sequence[Binned], be: Backend) -> Iterator[Grouping]:
     xp, n = be.xp, covariates[0].bins.shape[-1]
     if len(covariates) > 1:
         for sides in _SIDES:
-            yield from (_cut(covariate, sides, be) for covariate in covariates)
+            yield from (cut(covariate, sides, be) for covariate in covariates)
         for sides in _SIDES:
-            cuts = [_cut(covariate, sides, be) for covariate in covariates[:INTERACTING]]
-            for a, b in itertools.combinations(cuts, 2):
-                yield Grouping(a.groups * b.size + b.groups, a.size * b.size)
+            cuts = [cut(covariate, sides, be) for covariate in covariates[:INTERACTING]]
+            yield from (a.by(b) for a, b in itertools.combinations(cuts, 2))
     for covariate in covariates:
         if covariate.n_labels is not None:
             size = covariate.n_labels

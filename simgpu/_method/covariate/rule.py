@@ -3,6 +3,7 @@
 [1] Ignatiadis and Huber, "Covariate powered cross-weighted multiple testing", JRSS B 83(4), 2021.
 """
 
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -50,11 +51,13 @@ def _learn_weights(
     p: Array, m: Array, covariates: Sequence[Binned], blocks: Array, censored: bool, be: Backend
 ) -> tuple[Array, Noticed]:
     ranges = cells.ranges_of(p, be)
-    kinds = correlation.kinds_of(ranges, be)
+    kinds = correlation.kinds_of(p, be)
 
     # 1. Choose the folds, so that correlated tests do not teach each other.
     held = folds.of_rows(p, m, kinds, be) if blocks is None else folds.of_blocks(blocks)
-    seen = [correlation.clumping(x.places, x.n_labels, kinds, be) for x in covariates]
+    seen = [correlation.along(x.places, x.n_labels, kinds, be) for x in covariates]
+    pairs = itertools.combinations(covariates[: cells.INTERACTING], 2)
+    seen += [correlation.across(a, b, kinds, be) for a, b in pairs]
     del kinds
     design_effect = np.max([x.design_effect for x in seen], axis=0)
 

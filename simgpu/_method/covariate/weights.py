@@ -16,7 +16,7 @@ GRAIN = 2.0**-20
 # This share of the weight is spread evenly, so that a strong signal is found wherever it lies.
 _EVEN_SHARE = 0.01
 # The best threshold grows faster than a group's mean score, part of which is the nulls'.
-_LIFT_POWER = 2.0
+_LIFT_POWER = 2.5
 
 
 class CrossFit(NamedTuple):
