@@ -115,17 +115,23 @@ class GridNeighbourhood(Neighbourhood):
         )
 
 
-class GraphNeighbourhood(Neighbourhood):
-    """So many points, joined by the edges (n, 2), each of which is listed once."""
+def neighbour_table(points: int, edges: HostArray) -> HostArray:
+    """(points, most neighbours), from edges (n, 2) that are listed once. ``points`` marks none."""
+    both_ways = np.vstack([edges, edges[:, ::-1]])
+    source, target = both_ways[np.argsort(both_ways[:, 0], kind="stable")].T
+    n_neighbours = np.bincount(source, minlength=points)
+    place = np.arange(len(source)) - (np.cumsum(n_neighbours) - n_neighbours)[source]
+    table = np.full((points, max(n_neighbours.max(), 1)), points, np.int32)
+    table[source, place] = target
+    return table
 
-    def __init__(self, points: int, edges: HostArray, be: Backend) -> None:
-        both_ways = np.vstack([edges, edges[:, ::-1]])
-        source, target = both_ways[np.lexsort(both_ways.T[::-1])].T
-        place = np.arange(len(source)) - np.searchsorted(source, source)
-        table = np.full((place.max(initial=0) + 1, points), points, np.int64)
-        table[place, source] = target
-        super().__init__(len(table), be)
-        self._table = be.asarray(table, be.xp.int64)
+
+class GraphNeighbourhood(Neighbourhood):
+    """The points of a `neighbour_table`."""
+
+    def __init__(self, table: HostArray, be: Backend) -> None:
+        super().__init__(table.shape[1], be)
+        self._table = be.asarray(table.T.copy(), be.xp.int64)
 
     def total(self, values: Array) -> Array:
         xp, padded = self._be.xp, self._padded(values, 0)

@@ -11,7 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from simgpu._backend import Backend, HostArray
-from simgpu._method.neighbours import GraphNeighbourhood, GridNeighbourhood, Neighbourhood
+from simgpu._method.neighbours import (
+    GraphNeighbourhood,
+    GridNeighbourhood,
+    Neighbourhood,
+    neighbour_table,
+)
 from simgpu._util import checks
 
 MAX_NEIGHBOURS = 2_000
@@ -135,6 +140,8 @@ class Mesh:
     positions: HostArray
     #: (n, 2), or None if a surface is missing.
     all_edges: HostArray | None
+    #: If the last part is voxels: their grid.
+    grid: Grid | None = None
     unit = "vertices"
 
     @classmethod
@@ -158,7 +165,8 @@ class Mesh:
             positions[points] = grid.millimetres(voxels)
             in_order = points[np.argsort(voxels)]
             edges.append(in_order[grid.edges(np.isin(np.arange(grid.size), voxels))])
-        return cls(tuple(parts), positions, np.vstack(edges) if len(edges) == len(parts) else None)
+        all_edges = np.vstack(edges) if len(edges) == len(parts) else None
+        return cls(tuple(parts), positions, all_edges, grid)
 
     @property
     def size(self) -> int:
@@ -174,7 +182,7 @@ class Mesh:
                 "On a surface the neighbours are the vertices that share an edge; leave out "
                 "neighbours and radius."
             )
-        return GraphNeighbourhood(int(mask.sum()), self.edges(mask), be)
+        return GraphNeighbourhood(neighbour_table(int(mask.sum()), self.edges(mask)), be)
 
     def edges(self, mask: HostArray) -> HostArray:
         """(n, 2): the pairs of the mask's points, numbered within it, that share an edge."""
@@ -223,3 +231,16 @@ def components(geometry: Geometry, mask: HostArray, sign: HostArray | None = Non
         edges = edges[sign[edges[:, 0]] == sign[edges[:, 1]]]
     graph = coo_array((np.ones(len(edges), bool), tuple(edges.T)), shape=(n, n))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def in_patches(geometry: Geometry, chosen: HostArray, least: float) -> HostArray:
+    """The chosen points that lie in connected patches of more than so many."""
+    if isinstance(geometry, Grid):
+        from scipy import ndimage
+
+        patch = ndimage.label(chosen.reshape(geometry.shape))[0].ravel()[chosen]
+    else:
+        patch = components(geometry, chosen)
+    is_large = np.zeros_like(chosen)
+    is_large[chosen] = np.bincount(patch)[patch] > least
+    return is_large
