@@ -6,10 +6,11 @@ import warnings
 import nibabel as nib
 import numpy as np
 import pytest
+from matplotlib import pyplot
 from nibabel import cifti2
 from nilearn.datasets import load_fsaverage
 from nilearn.surface import SurfaceImage
-from scipy import stats
+from scipy import spatial, stats
 from test_maps import AFFINE, BALL, MASK, OTHER, Z, found, image, threshold
 
 import simgpu
@@ -287,3 +288,27 @@ def test_no_file_ends_in_a_traceback(name, content, cli, tmp_path):
     (tmp_path / name).write_bytes(content)
     status, _, error = cli("map", tmp_path / name, "--stat", "z", "-o", tmp_path / "out")
     assert (status, error.count("\n"), name in error) == (2, 1, True), error
+
+
+def coloured_pixels(result):
+    figure = result.plot()
+    figure.canvas.draw()
+    pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3].astype(int)
+    pyplot.close(figure)
+    return np.count_nonzero(np.ptp(pixels[:, : int(0.85 * pixels.shape[1])], axis=-1) > 80)
+
+
+def test_a_flat_map_is_drawn_face_on():
+    xy = np.indices((30, 30)).reshape(2, -1).T * 2.0
+    z = np.random.default_rng(0).standard_normal(900) + 5 * (np.hypot(*(xy - 30).T) < 15)
+    mesh = np.column_stack([xy, np.zeros(900)]), spatial.Delaunay(xy).simplices
+    assert coloured_pixels(neuro.threshold_map(z, stat="z", mesh=mesh)) > 5000
+
+
+def test_the_subcortex_is_drawn():
+    axis = nib.cifti2.BrainModelAxis
+    model = axis.from_mask(np.ones(99), "cortex_left")
+    model += axis.from_mask(np.ones((6, 6, 6)), "putamen_left", np.eye(4))
+    z = np.random.default_rng(0).standard_normal((1, len(model))) + 6 * (np.arange(315) > 250)
+    image = nib.Cifti2Image(z, (nib.cifti2.ScalarAxis(["z"]), model))
+    assert coloured_pixels(neuro.threshold_map(image, stat="z")) > 5000

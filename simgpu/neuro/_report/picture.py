@@ -1,6 +1,7 @@
 """Pictures of the discoveries, on anatomy."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ from simgpu._backend import HostArray
 from simgpu._util.errors import require
 from simgpu.neuro._formats.dataset import reading
 from simgpu.neuro._formats.volumes import NiftiFormat
-from simgpu.neuro._geometry import Grid, Mesh
+from simgpu.neuro._geometry import Grid, Mesh, Part
 
 _WARM, _COLD = ("#b30000", "#ff7a00", "#ffef3d"), ("#5ff5ff", "#008cff", "#1f2fd1")
 _GREY = "#b8b8b8"
@@ -132,19 +133,14 @@ def slices(scene: Scene, format: NiftiFormat, background: Any, figure: Any) -> A
     return display
 
 
-def _draw_hemisphere(
-    ax: Any,
-    coordinates: HostArray,
-    faces: HostArray,
-    heights: HostArray,
-    side: int,
-    colouring: dict[str, Any],
+def _draw_surface(
+    ax: Any, seen: HostArray, faces: HostArray, heights: HostArray, colouring: dict[str, Any]
 ) -> None:
-    """Seen from the left for a side of −1, and from the right for 1. Far faces are drawn first."""
+    """``seen`` is each vertex's nearness, and its place across and up. Far faces go first."""
     from matplotlib.collections import PolyCollection
     from matplotlib.colors import Normalize, to_rgb
 
-    corners = coordinates[faces]
+    corners = seen[faces]
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     facing = np.abs(normals[:, 0]) / np.maximum(np.linalg.norm(normals, axis=1), 1e-30)
     colours = np.outer(0.55 + 0.6 * facing, to_rgb(_GREY))
@@ -153,43 +149,61 @@ def _draw_hemisphere(
     if colouring:
         shares = Normalize(colouring["vmin"], colouring["vmax"])(strongest[strongest != 0])
         colours[strongest != 0] = colouring["cmap"](shares)[:, :3]
-    order = np.argsort(side * corners[..., 0].mean(axis=1))
-    outlines = corners[order][..., 1:] * (side, 1)
-    ax.add_collection(
-        PolyCollection(
-            list(outlines),
-            facecolors=colours[order],
-            edgecolors="none",
-            antialiased=False,
-            rasterized=True,
-        )
-    )
+    order = np.argsort(corners[..., 0].mean(axis=1))
+    outlines = list(corners[order][..., 1:])
+    style: dict[str, Any] = {"edgecolors": "none", "antialiased": False, "rasterized": True}
+    ax.add_collection(PolyCollection(outlines, facecolors=colours[order], **style))
     ax.autoscale()
-    ax.set_aspect("equal")
-    ax.set_axis_off()
+
+
+def _views(part: Part) -> dict[str, HostArray]:
+    """By title, the vertices as they are seen: a flat map face on, and any other from each side."""
+    assert part.coordinates is not None
+    assert part.faces is not None
+    extents = np.ptp(part.coordinates[np.unique(part.faces)], axis=0)
+    if extents.min() < 0.05 * extents.max():
+        return {part.name: np.roll(part.coordinates, -extents.argmin(), axis=1)}
+    from_left, from_right = part.coordinates * (-1, -1, 1), part.coordinates
+    if part.name == "left":
+        return {"left, lateral": from_left, "left, medial": from_right}
+    if part.name == "right":
+        return {"right, lateral": from_right, "right, medial": from_left}
+    return {"from the left": from_left, "from the right": from_right}
+
+
+def _draw_voxels(ax: Any, scene: Scene, mesh: Mesh, axis: int, colouring: dict[str, Any]) -> None:
+    """The strongest discovery along each line of sight, over the structures' outline."""
+    assert mesh.grid is not None
+    points, size = mesh.parts[-1].points, np.linalg.norm(mesh.grid.affine[:3, :3], axis=0).max()
+    places = np.delete(mesh.positions[points], axis, axis=1)
+    across, up = np.round((places - places.min(axis=0)) / size).astype(int).T
+    weakest_first = np.argsort(np.abs(scene.heights[points]))
+    picture = np.full((up.max() + 1, across.max() + 1), np.nan)
+    picture[up[weakest_first], across[weakest_first]] = scene.heights[points][weakest_first]
+    ax.imshow(0 * picture + 0.72, origin="lower", cmap="gray", vmin=0, vmax=1)
+    if colouring:
+        ax.imshow(np.where(picture == 0, np.nan, picture), origin="lower", **colouring)
 
 
 def surfaces(scene: Scene, mesh: Mesh, figure: Any) -> Any:
-    """Each hemisphere from both sides. Returns the figure."""
-    parts = [part for part in mesh.parts if part.faces is not None]
-    if not parts:
+    """Each hemisphere whose mesh is known, and any voxels below them. Returns the figure."""
+    panels: dict[str, Callable[..., None]] = {}
+    for part in mesh.parts:
+        if part.coordinates is not None and part.faces is not None:
+            heights = np.zeros(len(part.coordinates))
+            heights[part.vertices] = scene.heights[part.points]
+            for title, seen in _views(part).items():
+                panels[title] = partial(_draw_surface, seen=seen, faces=part.faces, heights=heights)
+    for axis, view in {2: "above", 1: "behind"}.items() if mesh.grid else ():
+        panels[f"subcortex, from {view}"] = partial(_draw_voxels, scene=scene, mesh=mesh, axis=axis)
+    if not panels:
         raise ValueError("A picture of a surface needs its mesh; pass mesh=[left, right].")
-    figure, colouring = _frame(scene, figure, (1.5 + 6 * len(parts), 3.2))
-    width = 0.9 / (2 * len(parts))
-    for i, part in enumerate(parts):
-        assert part.coordinates is not None
-        assert part.faces is not None
-        heights = np.zeros(len(part.coordinates))
-        heights[part.vertices] = scene.heights[part.points]
-        outward = 1 if part.name == "right" else -1
-        for j, (view, side) in enumerate((("lateral", outward), ("medial", -outward))):
-            ax = figure.add_axes((0.01 + (2 * i + j) * width, 0.02, 0.96 * width, 0.76))
-            _draw_hemisphere(ax, part.coordinates, part.faces, heights, side, colouring)
-            is_named = part.name in ("left", "right")
-            ax.set_title(
-                f"{part.name}, {view}"
-                if is_named
-                else f"from the {'right' if side > 0 else 'left'}",
-                fontsize="small",
-            )
+    figure, colouring = _frame(scene, figure, (1.5 + 3 * max(len(panels), 2), 3.2))
+    width = 0.9 / len(panels)
+    for i, (title, draw) in enumerate(panels.items()):
+        ax = figure.add_axes((0.01 + i * width, 0.02, 0.96 * width, 0.76))
+        draw(ax, colouring=colouring)
+        ax.set_title(title, fontsize="small")
+        ax.set_aspect("equal")
+        ax.set_axis_off()
     return figure
