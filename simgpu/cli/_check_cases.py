@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from simgpu import _engines, baselines, covariate_fdr, neuro, priors, sim_fdr, study
+from simgpu import baselines, covariate_fdr, neuro, priors, sim_fdr, study
 from simgpu._backend import NUMPY, Array, Backend, HostArray
 from simgpu._method.decision import METHODS
-from simgpu.neuro._geometry import Grid, Reach
-from simgpu.neuro._rules import group
+from simgpu.cli._check_group import group_fit as group_fit
 
 #: A function of the backend and the engine's name.
 Case = Callable[[Backend, Any], list[Array]]
@@ -53,22 +52,6 @@ def _priors(p1: HostArray, p2: HostArray, groups: HostArray, be: Backend, _: Any
 def _maps(t: HostArray, be: Backend, _: Any) -> list[Array]:
     fit = neuro.threshold_volume(be.asarray(t), np.ones(t.shape[1:]), stat="t", df=1384)
     return [fit.rejected, fit.qvalues, fit.n_bh, fit.theta]
-
-
-def group_fit(subjects: HostArray, resamples: int, be: Backend, engine: Any) -> group.GroupFit:
-    """The resampling of `simgpu.neuro.threshold_group`, for an array (subjects, x, y, z)."""
-    be, grid = _engines.choose(engine, be, 0).be, Grid.of_array(subjects.shape[1:])
-    return group.fit_group(
-        values=subjects.reshape(len(subjects), -1).astype(np.float32),
-        n_present=np.full(grid.size, len(subjects)),
-        design=group.design_of(None, len(subjects), resamples, 0),
-        neighbourhood=grid.neighbourhood(np.ones(grid.size, bool), Reach(), be),
-        alpha=0.05,
-        two_sided=True,
-        allowed=min(be.working_memory(), 2**31),
-        advance=int,
-        be=be,
-    )
 
 
 def _group(subjects: HostArray, be: Backend, engine: Any) -> list[Array]:

@@ -3,65 +3,75 @@
 import re
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
+
+import pandas as pd
 
 from simgpu._tables.decoding import as_utf8
 from simgpu._util.files import refuse_overwrite
 from simgpu.cli._map import prepare_to_draw, report
 from simgpu.neuro import threshold_group
 
+_NAMED_FOR_GROUPS = re.compile(r"groups?|labels?|diagnosis|dx|condition|class|arm", re.IGNORECASE)
 
-def _labels(path: str, images: list[str]) -> list[str] | list[float]:
-    """A label on each line in the images' order, or lines of an image's name and its label."""
+
+def _rows(path: str) -> list[list[str]]:
     text = as_utf8(Path(path).read_bytes(), None, []).decode()
     lines = [line.strip() for line in text.splitlines() if line.strip() and line[0] != "#"]
     rows = [[cell.strip("\"' ") for cell in re.split(r"[,;\t]", line)] for line in lines]
     if len(rows) == 1:
-        rows = [[cell] for cell in re.split(r"[,;\s]+", lines[0])]
-    elif len(set(lines)) > 3 and all(len(row) == 1 for row in rows):
-        rows = [line.split() for line in lines]
+        return [[cell] for cell in re.split(r"[,;\s]+", lines[0])]
+    is_spaced = len(set(lines)) > 3 and all(len(row) == 1 for row in rows)
+    return [line.split() for line in lines] if is_spaced else rows
+
+
+def _design_of_groups(path: str) -> dict[str, Any]:
+    """From a label on each line, alone or after the image's id; with a header or without."""
+    rows, header = _rows(path), []
     last_cells = [row[-1] for row in rows]
     if len(set(last_cells)) == 3 and last_cells.count(last_cells[0]) == 1:
-        rows = rows[1:]  # A header.
-    labels = [row[-1] for row in rows]
-    if any(len(row) > 1 for row in rows) and len(images) > 2:
-        labels = _by_name(rows, images, path)
-    is_numeric = all(re.fullmatch(r"-?\d+(\.\d*)?", label) for label in labels)
-    return [float(label) for label in labels] if is_numeric else labels
-
-
-def _by_name(rows: list[list[str]], images: list[str], path: str) -> list[str]:
-    """Each image's label, from the one row whose first cell is part of the image's path."""
-    patterns = [re.compile(rf"(?<![A-Za-z0-9]){re.escape(row[0])}(?![A-Za-z0-9])") for row in rows]
-    numbers = []
-    for image in images:
-        found = [i for i, pattern in enumerate(patterns) if pattern.search(image)]
-        if len(found) != 1:
-            raise ValueError(
-                f"{len(found)} rows of {path} name {image}, and one must. Name each image or "
-                "subject once, or give only the labels, one to a line in the images' order."
-            )
-        numbers += found
-    return [rows[i][-1] for i in dict.fromkeys(numbers)]  # Two hemispheres share a row.
+        header, *rows = rows
+    labels: list[Any] = [row[-1] for row in rows]
+    others = list(zip(*(row[:-1] for row in rows), strict=False))
+    is_named = bool(header and _NAMED_FOR_GROUPS.fullmatch(header[-1]))
+    could_be_groups = any(len(set(cells)) <= 2 < len(cells) for cells in others) or any(
+        map(_NAMED_FOR_GROUPS.fullmatch, header[1:-1])
+    )
+    if len(set(labels)) != 2 or (could_be_groups and not is_named):
+        raise ValueError(
+            f"{path} must hold two different labels, in one column that is plainly the groups'. "
+            "Pass a table as --design, and name the groups' column as --test."
+        )
+    if all(re.fullmatch(r"-?\d+(\.\d*)?", label) for label in labels):
+        labels = [float(label) for label in labels]
+    table: dict[str, Any] = {"groups": pd.Categorical(map(str, labels))}
+    # R's row numbers come first, under no name.
+    ids = others[1:] if len(others) > 1 and header[:1] == [""] else others
+    return {"design": pd.DataFrame(table | ({"id": ids[0]} if ids else {})), "test": "groups"}
 
 
 def run(options: Namespace) -> int:
     prepare_to_draw()
+    names = ("design", "test", "contrast", "adjust", "paired", "blocks")
+    design = {name: getattr(options, name) for name in names}
     if options.groups:
-        outputs = (
-            Path(options.output, name) for name in ("clusters.csv", "peaks.csv", "summary.json")
-        )
-        refuse_overwrite(outputs, [options.groups])
+        if options.design or options.test:
+            raise ValueError("Pass --groups or --design, not both; name the groups as --test.")
+        outputs = ("clusters.csv", "peaks.csv", "pairing.csv", "summary.json")
+        refuse_overwrite((Path(options.output, name) for name in outputs), [options.groups])
+        design |= _design_of_groups(options.groups)
     result = threshold_group(
         options.images,
         options.mask,
         options.alpha,
-        _labels(options.groups, options.images) if options.groups else None,
-        options.tail,
-        options.permutations,
-        options.seed,
-        options.backend,
+        tail=options.tail,
+        n_permutations=options.permutations,
+        seed=options.seed,
+        backend=options.backend,
         mesh=options.mesh,
         min_cluster=options.min_cluster,
+        engine=options.engine,
         max_memory=options.max_memory,
+        **design,
     )
     return report(result, options)

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable
 from contextlib import ExitStack
-from functools import cached_property
+from functools import cached_property, partial
 from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -37,13 +37,31 @@ class MapResult:
     Figures are numbers for one map and arrays for a stack. Images are made when they are asked for,
     in the input's format: NIfTI for any volume, and a dictionary for two hemispheres' files.
 
+    Attributes
+    ----------
+    n_rejected, n_bh, n_tested : int or array
+        The discoveries, those of Benjamini–Hochberg on the same points, and the points tested.
+    theta : float or array
+        The direction in radians: 0 is the prior alone, and π/2 the voxel alone.
+    rejected_img, thresholded_img : image
+        1, or the statistic, at each discovery; and 0 elsewhere.
+    q_img : image
+        The q-values, and 1 where nothing was tested.
+    label_img : image
+        Each listed cluster's number at its points, and 0 elsewhere.
+    clusters : pandas.DataFrame
+        For each cluster of at least ``min_cluster`` points: its size, its peak's value, position
+        and q-value, and its sub-peaks.
+    peaks : pandas.DataFrame
+        Each cluster's highest peak and up to three more, 8 mm apart, with their q-values.
+
     Examples
     --------
     >>> from nilearn.datasets import load_sample_motor_activation_image as motor
     >>> from simgpu.neuro import threshold_map
     >>> result = threshold_map(motor(), stat="z")
-    >>> result.n_tested
-    45448
+    >>> result.n_tested, result.n_rejected, len(result.clusters)
+    (45448, 4081, 32)
     """
 
     def __init__(self, outcome: Outcome) -> None:
@@ -69,178 +87,46 @@ class MapResult:
             "labels": lambda x: x.at_discoveries(self._found[x].labels),
         }
 
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        return {"clusters.csv": self.clusters, "peaks.csv": self.peaks}
+
     def _image(self, stem: str) -> Any:
         return self._outcome.format.image(self._each(self._layers()[stem]))
 
     @property
     def n_rejected(self) -> Any:
-        """The number of discoveries.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> result.n_rejected
-        4081
-        """
         return self._each(lambda x: x.counts.n_rejected)
 
     @property
     def n_bh(self) -> Any:
-        """The number that Benjamini–Hochberg finds on the same voxels.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> result.n_bh
-        4081
-        """
         return self._each(lambda x: x.counts.n_bh)
 
     @property
     def n_tested(self) -> Any:
-        """The number of voxels or vertices tested.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> result.n_tested
-        45448
-        """
         return self._each(lambda x: x.counts.n_tested)
 
     @property
     def theta(self) -> Any:
-        """The direction: 0 is the prior alone, and π/2 the voxel alone.
-
-        Returns
-        -------
-        float or array
-            In radians, one for each map.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> round(result.theta, 2)
-        1.57
-        """
         return self._each(lambda x: x.theta)
 
     @property
     def rejected_img(self) -> Any:
-        """1 at each discovery and 0 elsewhere.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> int(result.rejected_img.get_fdata().sum())
-        4081
-        """
         return self._image("rejected")
 
     @property
     def thresholded_img(self) -> Any:
-        """The statistic at each discovery and 0 elsewhere.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> result.thresholded_img.shape
-        (53, 63, 46)
-        """
         return self._image("thresholded")
 
     @property
     def q_img(self) -> Any:
-        """The q-values, and 1 where nothing was tested.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> int((result.q_img.get_fdata() <= 0.05).sum())
-        4081
-        """
         return self._image("q")
 
     @property
     def label_img(self) -> Any:
-        """Each listed cluster's number at its voxels, and 0 elsewhere.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> int(result.label_img.get_fdata().max())
-        32
-        """
         return self._image("labels")
 
     @property
     def peaks(self) -> "pd.DataFrame":
-        """Each cluster's highest peak and up to three more, 8 mm apart, with their q-values.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each peak.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> len(result.peaks) > len(result.clusters)
-        True
-        """
         import pandas as pd
 
         tables = [
@@ -251,39 +137,10 @@ class MapResult:
 
     @property
     def clusters(self) -> "pd.DataFrame":
-        """Each cluster's size, its peak's value, position and q-value, and its sub-peaks.
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each cluster of at least ``min_cluster`` voxels.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> len(result.clusters)
-        32
-        """
         return cluster_table(self.peaks)
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the settings, the counts, a sentence for a methods section and any warnings.
-
-        Returns
-        -------
-        dict
-            What `save` writes to summary.json.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> result.to_dict()["alpha"]
-        0.05
-        """
+        """Give the settings, counts, methods sentence and warnings that summary.json holds."""
         outcome = self._outcome
 
         def listed(figure: Callable[[Finding], Any]) -> Any:
@@ -302,21 +159,7 @@ class MapResult:
         }
 
     def summary(self) -> str:
-        """Describe the counts beside BH's, and how they were reached.
-
-        Returns
-        -------
-        str
-            A few lines of plain text.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> "4,081" in result.summary()
-        True
-        """
+        """Describe the counts beside BH's, and how they were reached."""
         return wording.summary(self._outcome)
 
     def __repr__(self) -> str:
@@ -339,13 +182,6 @@ class MapResult:
         -------
         object
             nilearn's display for a volume, or the figure for a surface.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> display = result.plot()
         """
         outcome, finding = self._outcome, self._outcome.findings[index]
         counts, unit = finding.counts, outcome.geometry.unit
@@ -381,16 +217,6 @@ class MapResult:
         -------
         list of pathlib.Path
             The files, none of which appears until all are written.
-
-        Examples
-        --------
-        >>> from nilearn.datasets import load_sample_motor_activation_image as motor
-        >>> from simgpu.neuro import threshold_map
-        >>> result = threshold_map(motor(), stat="z")
-        >>> import tempfile
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     print(result.save(folder)[0].name)
-        thresholded.nii.gz
         """
         from matplotlib import pyplot
 
@@ -406,9 +232,10 @@ class MapResult:
         writers: dict[str, Callable[[Path], object]] = {}
         for stem in ("thresholded", "rejected", "q"):
             writers |= images.pop(stem)
-        writers["clusters.csv"] = lambda path: self.clusters.to_csv(path, index=False)
+        tables = {name: partial(x.to_csv, index=False) for name, x in self._tables().items()}
+        writers["clusters.csv"] = tables.pop("clusters.csv")
         writers["summary.json"] = lambda path: path.write_text(text, encoding="utf-8")
-        writers["peaks.csv"] = lambda path: self.peaks.to_csv(path, index=False)
+        writers |= tables
         for further in images.values():
             writers |= further
 
@@ -422,7 +249,7 @@ class MapResult:
 
         if not isinstance(geometry, Mesh):
             writers["slices.png"] = draw
-        elif any(part.faces is not None for part in geometry.parts):
+        elif geometry.grid or any(part.faces is not None for part in geometry.parts):
             writers["surface.png"] = draw
         paths = [Path(folder, name) for name in writers]
         refuse_overwrite(paths, outcome.inputs + files_in(background))
@@ -433,9 +260,18 @@ class MapResult:
 
 
 class GroupResult(MapResult):
-    """The answer of `threshold_group`: a `MapResult` of the t map, with two more images.
+    """The answer of `threshold_group`: a `MapResult` of the t map, with its design.
 
     Not for constructing directly.
+
+    Attributes
+    ----------
+    t_img : image
+        The unthresholded t map, and 0 where nothing was tested.
+    fwe_img : image
+        Family-wise p-values from the maximum statistic, and 1 where nothing was tested.
+    pairing : pandas.DataFrame
+        For each image: its name or number, its row of the design from 1, and the values used.
 
     Examples
     --------
@@ -446,9 +282,14 @@ class GroupResult(MapResult):
     216
     """
 
-    def __init__(self, outcome: Outcome, fwe_pvalues: HostArray) -> None:
+    def __init__(
+        self, outcome: Outcome, fwe_pvalues: HostArray, pairing: dict[str, list[Any]]
+    ) -> None:
         super().__init__(outcome)
-        self._fwe_pvalues = fwe_pvalues
+        self._fwe_pvalues, self._pairing = fwe_pvalues, pairing
+
+    def _tables(self) -> dict[str, "pd.DataFrame"]:
+        return super()._tables() | {"pairing.csv": self.pairing}
 
     def _layers(self) -> dict[str, Callable[[Finding], HostArray]]:
         return super()._layers() | {
@@ -458,38 +299,14 @@ class GroupResult(MapResult):
 
     @property
     def t_img(self) -> Any:
-        """The unthresholded t map, and 0 where nothing was tested.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> import nibabel, numpy as np, simgpu
-        >>> data = np.random.default_rng(0).normal(0.5, 1, (6, 6, 6, 9))
-        >>> result = simgpu.neuro.threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
-        >>> result.t_img.shape
-        (6, 6, 6)
-        """
         return self._image("t")
 
     @property
     def fwe_img(self) -> Any:
-        """Family-wise p-values from the maximum statistic, and 1 where nothing was tested.
-
-        Returns
-        -------
-        image
-            In the input's format.
-
-        Examples
-        --------
-        >>> import nibabel, numpy as np, simgpu
-        >>> data = np.random.default_rng(0).normal(0.5, 1, (6, 6, 6, 9))
-        >>> result = simgpu.neuro.threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
-        >>> bool(result.fwe_img.get_fdata().min() > 0)
-        True
-        """
         return self._image("fwe_p")
+
+    @property
+    def pairing(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self._pairing)

@@ -5,81 +5,52 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.special import stdtr
 
 from simgpu import _engines
 from simgpu._backend import NUMPY, BackendName, HostArray, resolve
-from simgpu._backend.memory import budget
-from simgpu._method.step_up import LinearStepUp
+from simgpu._engines.resampling import loop_of
+from simgpu._method.neighbours import GraphNeighbourhood, neighbour_table
+from simgpu._method.resampling import average
 from simgpu._util import checks
 from simgpu._util.errors import warn
 from simgpu._util.progress import progress_bar
 from simgpu.neuro import _formats
-from simgpu.neuro._geometry import Reach
-from simgpu.neuro._inputs.subjects import Subjects, load_subjects
+from simgpu.neuro._inputs.design import Request, design_of
+from simgpu.neuro._inputs.group import fitted_group
+from simgpu.neuro._inputs.subjects import file_names, is_one_map, load_subjects, sources_of
 from simgpu.neuro._report.outcome import Counts, Finding, Outcome
+from simgpu.neuro._report.wording import reason_for_group
 from simgpu.neuro._results import GroupResult
-from simgpu.neuro._rules import group
+from simgpu.neuro._rules.group import fit_group
+from simgpu.neuro._rules.resampled import Machine, kept_bytes
+from simgpu.neuro._rules.sign_flips import draw_signs
 from simgpu.neuro._rules.stack import NO_MESH
 from simgpu.neuro._statistics import TAILS, Statistic, Tail
 
 MAX_PERMUTATIONS = 10**6
 
-# The t map is computed in float64, for this many points at a time.
-_POINTS_AT_ONCE = 2**13
-# On a CPU, larger batches of resamples are no quicker.
-_CPU_BATCH_BYTES = 2**29
 
-
-def _t_map(subjects: Subjects) -> tuple[HostArray, HostArray]:
-    """Student's t of the mean, or of the second group's less the first's, and its df."""
-    in_second, (n, points) = subjects.in_second, subjects.values.shape
-    members = [np.ones(n, bool)] if in_second is None else [in_second, ~in_second]
-    t, df = np.empty(points), subjects.is_present.sum(axis=0) - len(members)
-    for start in range(0, points, _POINTS_AT_ONCE):
-        some = slice(start, start + _POINTS_AT_ONCE)
-        effect = within = inverse_sizes = 0.0
-        for sign, own in zip((1, -1), members, strict=False):
-            values, present = (
-                subjects.values[own, some].astype(float),
-                subjects.is_present[own, some],
-            )
-            size = present.sum(axis=0)
-            mean = values.sum(axis=0) / size
-            effect += sign * mean
-            within += (((values - mean) * present) ** 2).sum(axis=0)
-            inverse_sizes += 1 / size
-        t[some] = effect / np.sqrt(np.maximum(within, 1e-300) / df[some] * inverse_sizes)
-    return t, df
-
-
-def _for_resampling(subjects: Subjects, tail: str) -> HostArray:
-    """In place: the values at a size that float32 can square, and for two groups centred."""
-    values = subjects.values
-    if subjects.in_second is not None:
-        values -= (values.sum(axis=0, dtype=float) / subjects.is_present.sum(axis=0)).astype(
-            np.float32
-        )
-        values *= subjects.is_present
-    values /= np.maximum(values.max(axis=0), -values.min(axis=0)) * (
-        -1 if tail == "negative" else 1
-    )
-    return values
-
-
-def _theta(rounds: int, subjects: Subjects) -> float:
+def _theta(rounds: int | None, neighbours: HostArray | None) -> float:
     """The angle of the index: its weight on a typical point against its weight on all others."""
-    if not rounds:
+    if not rounds or neighbours is None:
         return math.pi / 2
-    near = subjects.reference.geometry.neighbourhood(subjects.mask, Reach(), NUMPY)
-    counts = near.total(np.ones((1, subjects.values.shape[1]), np.float32))
-    most_connected = np.flatnonzero(counts == np.median(counts).round())
-    centre = most_connected[len(most_connected) // 2] if len(most_connected) else 0
-    weights = np.zeros_like(counts)
-    weights[0, centre] = 1
-    for _ in range(rounds):
-        weights = (weights + near.total(weights)) / (1 + counts)
-    return math.asin(min(float(weights[0, centre] / np.linalg.norm(weights)), 1.0))
+    counts = np.count_nonzero(neighbours < len(neighbours), axis=1)
+    typical = np.flatnonzero(counts == np.median(counts).round())
+    centre = typical[len(typical) // 2] if len(typical) else 0
+    weights = np.zeros((len(neighbours), 1), np.float32)
+    weights[centre] = 1
+    weights = average(weights, GraphNeighbourhood(neighbours, NUMPY), rounds, NUMPY)
+    return math.asin(min(float(weights[centre, 0] / np.linalg.norm(weights)), 1.0))
+
+
+def _checked_permutations(n_permutations: Any) -> int:
+    most = checks.whole_number("n_permutations", n_permutations, 1)
+    if most > MAX_PERMUTATIONS or kept_bytes(most) > NUMPY.capacity():
+        raise ValueError(
+            f"n_permutations={most:,} is too many: the limit is {MAX_PERMUTATIONS:,}, and each "
+            f"takes {kept_bytes(1):,} bytes of this machine's memory."
+        )
+    return most
 
 
 def threshold_group(
@@ -88,34 +59,42 @@ def threshold_group(
     alpha: float = 0.05,
     groups: Any = None,
     tail: Tail = "two",
-    n_permutations: int = 1000,
+    n_permutations: int = 10_000,
     seed: int = 0,
     backend: BackendName | None = None,
     *,
+    design: Any = None,
+    test: str | int | None = None,
+    contrast: Any = None,
+    adjust: Any = None,
+    paired: Any = None,
+    blocks: Any = None,
     mesh: Any = None,
     min_cluster: int = 1,
+    engine: _engines.EngineName = "auto",
     max_memory: int | None = None,
     progress: bool | None = None,
 ) -> GroupResult:
-    """Test a group's contrast images at a false discovery rate, with no model of the noise.
+    """Test a mean, a difference or a slope in subjects' images, at a false discovery rate.
 
+    A linear model is fitted at each voxel, with no assumption of equal variances or of smoothness.
     Each voxel is pooled with its neighbourhood, and the null distribution comes from flipping the
-    subjects' signs, or from permuting their labels. A discovery means that there is signal in the
-    voxel or in its neighbourhood, and that its own p-value is at most `alpha`.
+    signs of residuals. A discovery means that there is signal in the voxel or in its neighbourhood,
+    and that its own p-value is at most `alpha`.
 
     Parameters
     ----------
     imgs : list or image
-        A contrast image for each subject, or one stack of them, in any format that `threshold_map`
-        reads. For two hemispheres' files, a ``[left, right]`` pair for each subject.
+        A contrast image for each subject or visit, or one stack of them, in any format that
+        `threshold_map` reads. For two hemispheres' files, a ``[left, right]`` pair for each.
     mask_img : path or image, optional
         The voxels to test, each with the subjects that have data there, who must be half or more.
-        By default, those that are finite and non-zero in every subject.
+        By default, those where every subject has data.
     alpha : float
         The false discovery rate.
     groups : array_like, optional
-        One of two labels for each subject. The effect is the label that sorts last, less the other.
-        Without it, the mean is tested against 0.
+        One of two labels for each image, in place of `design`. The effect is the label that sorts
+        last, less the other.
     tail : {"two", "positive", "negative"}
         Which effects to look for.
     n_permutations : int
@@ -124,12 +103,31 @@ def threshold_group(
         It gives the same resamples on every backend.
     backend : {None, "numpy", "cupy", "jax", "auto"}
         Where the resamples run.
+    design : DataFrame, path or array_like, optional
+        A table such as participants.tsv, whose rows are matched to the images' file names by their
+        ids, or else taken in order. Or a design matrix, or FSL's design.mat.
+    test : str, optional
+        The column to test: labels, or a number whose slope is tested. Without it the mean is
+        tested against 0. For a design.con of several contrasts, the name or number of one.
+    contrast : str, array_like or path, optional
+        For labels, such as "patient - control"; of two, by default the later in sorted order less
+        the earlier. For a matrix, a weight for each column, or FSL's design.con.
+    adjust : str or list of str, optional
+        Nuisance columns, of numbers or of labels.
+    paired : str or array_like, optional
+        The column that says which rows are one subject's visits, or a label for each image. Only
+        differences within subjects are then used.
+    blocks : str or array_like, optional
+        The column that says which rows are not independent of each other, such as a family; or a
+        label for each image, or a file of those.
     mesh : path, mesh or list, optional
         For data on a surface: its mesh, ``[left, right]``, or "fsaverage5".
     min_cluster : int
         Leave smaller clusters out of the tables, the label image and the picture.
+    engine : {"auto", "array", "fused"}
+        Whether the resamples run through the array API or in compiled kernels.
     max_memory : int, optional
-        Bytes of working memory for a batch of resamples, besides the images.
+        Bytes of working memory for a batch of resamples, besides the images and the counts.
     progress : bool, optional
         Show a bar. By default only on a terminal or in a notebook.
 
@@ -138,100 +136,101 @@ def threshold_group(
     GroupResult
         Like the result of `threshold_map`, with the t map and family-wise p-values.
 
+    See Also
+    --------
+    threshold_map : For one statistic image, when the subjects' own are not to hand.
+
+    Notes
+    -----
+    t has the sandwich variance HC2, or CR2 with blocks: it is Student's for a mean or for pairs,
+    and Welch's for two groups. With no signal, the chance of a discovery is held exactly for a mean
+    and for pairs, if the noise is symmetric. In other designs it is measured. The manual's page on
+    groups has the steps.
+
     References
     ----------
-    Du and Zhang, Annals of Statistics 42(4), 2014, section 6.3, for neighbours as the prior. The
-    manual's page on maps has this rule's steps.
+    Du and Zhang, Annals of Statistics 42(4), 2014, section 6.3, for neighbours as the prior. Bell
+    and McCaffrey, Survey Methodology 28(2), 2002, for the variance.
 
     Examples
     --------
-    >>> import nibabel, numpy as np
+    >>> import nibabel, numpy as np, pandas as pd
     >>> from simgpu.neuro import threshold_group
-    >>> data = np.random.default_rng(0).standard_normal((16, 16, 16, 20))
-    >>> data[4:10, 4:10, 4:10] += 0.7
-    >>> result = threshold_group(nibabel.Nifti1Image(data, np.eye(4)))
-    >>> result.n_rejected > 2 * result.n_bh
-    True
+    >>> rng = np.random.default_rng(0)
+    >>> table = pd.DataFrame({"group": ["control", "patient"] * 15, "age": rng.normal(40, 9, 30)})
+    >>> data = rng.standard_normal((12, 12, 12, 30))
+    >>> data[3:9, 3:9, 3:9, 1::2] += 1.1
+    >>> images = nibabel.Nifti1Image(data, np.eye(4))
+    >>> model = dict(design=table, test="group", adjust="age")
+    >>> result = threshold_group(images, **model, n_permutations=200)
+    >>> result.to_dict()["contrast"], result.n_rejected > 2 * result.n_bh
+    ('patient - control', True)
     """
     alpha, seed = checks.level("alpha", alpha), checks.whole_number("seed", seed, 0)
     checks.choice("tail", tail, TAILS)
     least_size = checks.whole_number("min_cluster", min_cluster, 0)
     limit = None if max_memory is None else checks.whole_number("max_memory", max_memory, 1)
-    n_permutations = checks.whole_number("n_permutations", n_permutations, 1)
-    if n_permutations > MAX_PERMUTATIONS or group.kept_bytes(n_permutations) > NUMPY.capacity():
-        raise ValueError(
-            f"n_permutations={n_permutations:,} is too many: the limit is {MAX_PERMUTATIONS:,}, "
-            f"and each takes {group.kept_bytes(1):,} bytes of this machine's memory."
-        )
-    be = _engines.choose("auto", resolve(backend), 0).be
+    most, be = _checked_permutations(n_permutations), resolve(backend)
+    _engines.check_engine(engine, be.name)
+    request = Request(groups, design, test, contrast, adjust, paired, blocks)
     notes: list[str] = []
     doubts: list[str] = []
-    imgs = list(imgs) if hasattr(imgs, "__next__") else imgs
-    subjects = load_subjects(imgs, mask_img, groups, mesh, notes, doubts)
-    (n, points), geometry = subjects.values.shape, subjects.reference.geometry
-    design = group.design_of(subjects.in_second, n, n_permutations, seed)
-    is_symmetric = tail == "two" and (
-        subjects.in_second is None or 2 * subjects.in_second.sum() == n
-    )
-    if (1 + (design.is_complete and is_symmetric)) / len(design.weights) > alpha / 2:
-        more = "subjects" if design.is_complete else "permutations"
-        doubts.append(
-            f"{len(design.weights):,} resamples can show little or nothing at this "
-            f"level; more {more} are needed."
-        )
-    if not geometry.has_neighbours:
-        doubts.append(NO_MESH)
-    if subjects.group_names is not None:
-        notes.append("The effect is group {1} less group {0}.".format(*subjects.group_names))
 
-    t, df = _t_map(subjects)
-    p = stdtr(df, {"two": -np.abs(t), "positive": -t, "negative": t}[tail]) * (1 + (tail == "two"))
-    with be.scope(), progress_bar(len(design.weights), "resamples", progress) as bar:
-        allowed = budget(be, limit, group.working_bytes(points))
-        fit = group.fit_group(
-            values=_for_resampling(subjects, tail),
-            n_present=subjects.is_present.sum(axis=0),
-            design=design,
-            neighbourhood=geometry.neighbourhood(subjects.mask, Reach(), be)
-            if geometry.has_neighbours
-            else None,
-            alpha=alpha,
-            two_sided=tail == "two",
-            allowed=min(limit or _CPU_BATCH_BYTES, _CPU_BATCH_BYTES) if be is NUMPY else allowed,
-            advance=bar.update,
-            be=be,
+    sources = sources_of(imgs, notes)
+    files = file_names(sources)
+    if design is not None and files and len(files) > 1 and is_one_map(sources[0]):
+        design_of(request, files, len(files), [], [])  # A mistake shows before all are read.
+    subjects = load_subjects(sources, mask_img, mesh, doubts)
+    n, geometry = subjects.values.shape[1], subjects.reference.geometry
+    checked = design_of(request, files if len(sources) == n else None, n, notes, doubts)
+    group, mask = fitted_group(subjects, checked, mask_img is not None, notes, doubts)
+    signs, is_complete = draw_signs(checked.model, most, tail == "two", seed)
+    n_resamples = 2**checked.model.n_blocks if is_complete else len(signs)
+    if alpha * len(signs) < 1:
+        doubts.append(
+            f"{n_resamples:,} resamples can show nothing at this level, so the answer is "
+            "Benjamini-Hochberg's, which takes the noise to be normal. To do without that, more "
+            f"{'subjects or blocks' if is_complete else 'permutations'} are needed."
         )
+    neighbours = None
+    if geometry.has_neighbours:
+        neighbours = neighbour_table(len(group.residuals), geometry.edges(mask))
+    else:
+        doubts.append(NO_MESH)
+
+    runner = _engines.choose(engine, be, 4 * len(signs) * len(group.residuals))
+    with be.scope(), progress_bar(len(signs), "resamples", progress) as bar:
+        machine = Machine(loop_of(runner, neighbours), limit, bar.update)
+        fit = fit_group(group, signs, alpha, tail, machine)
     warn(doubts)
 
-    rejected, by_bh = fit.qvalues <= alpha, LinearStepUp(p[None, :], NUMPY).rejected(alpha)[0]
-    reason = f"The data chose {fit.rounds} rounds of averaging with the neighbours."
+    rejected, t = fit.qvalues <= alpha, group.fits.t
     finding = Finding(
-        statistic=Statistic("t", (float(df.max()),), tail),
+        statistic=Statistic("t", (group.df,), tail),
         label="",
-        mask=subjects.mask,
+        mask=mask,
         values=np.clip(t, -1e30, 1e30).astype(np.float32),
         rejected=rejected,
         compute_qvalues=partial(np.asarray, fit.qvalues),
-        counts=Counts.of(points, rejected, by_bh, t > 0),
-        theta=_theta(fit.rounds, subjects),
-        reason=reason
-        if fit.rounds
-        else "Each point was tested alone, since pooling found no more.",
+        counts=Counts.of(len(t), rejected, fit.by_bh, t > 0),
+        theta=_theta(fit.rounds, neighbours),
+        reason=reason_for_group(fit.rounds, bool(rejected.any())),
     )
     settings = {
         "alpha": alpha,
         "stat": "t",
-        "df": list(finding.statistic.df),
+        "df": [group.df],
         "tail": tail,
         "method": "resampling",
-        "n_subjects": n,
-        "groups": subjects.group_names,
-        "n_resamples": len(design.weights),
-        "enumerated": design.is_complete,
+        **checked.settings,
+        "n_resamples": n_resamples,
+        "enumerated": is_complete,
         "seed": seed,
-        "width": fit.rounds,
+        "width": fit.rounds or 0,
+        "by_bh": fit.rounds is None,
         "n_fwe": int(np.count_nonzero(fit.fwe_pvalues <= alpha)),
         "backend": be.name,
+        "engine": machine.loop.name,
     }
     outcome = Outcome(
         findings=(finding,),
@@ -241,6 +240,6 @@ def threshold_group(
         warnings=tuple(doubts),
         notes=tuple(notes),
         min_cluster=max(least_size, 1),
-        inputs=_formats.files_in(imgs, mask_img, mesh),
+        inputs=_formats.files_in(sources, mask_img, mesh, design, contrast, paired, blocks),
     )
-    return GroupResult(outcome, fit.fwe_pvalues)
+    return GroupResult(outcome, fit.fwe_pvalues, checked.pairing)

@@ -111,6 +111,10 @@ def threshold_map(
     MapResult
         The images, the tables and the summary.
 
+    See Also
+    --------
+    threshold_group : For subjects' own images, which gains on smooth data too.
+
     References
     ----------
     Du and Zhang, Annals of Statistics 42(4), 2014, section 6.3, for neighbours as the prior. The

@@ -21,14 +21,25 @@ from simgpu.neuro._statistics import Stat, Statistic, Tail
 class VolumeResult:
     """The answer of `threshold_volume`, on its backend. Not for constructing directly.
 
+    Attributes
+    ----------
+    rejected, qvalues : array
+        In the input's shape. A q-value is NaN where nothing was tested.
+    n_rejected, n_bh, n_tested : int or array
+        For each map: its discoveries, those of Benjamini–Hochberg, and the voxels tested.
+    theta : float or array
+        For each map, the direction in radians: 0 is the prior alone, and π/2 the voxel alone.
+    reason : str or array of str
+        For each map, whether the neighbours were used, and if not why not.
+
     Examples
     --------
     >>> import numpy as np, simgpu
     >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
     >>> z[3:9, 3:9, 3:9] += 3
     >>> result = simgpu.neuro.threshold_volume(z)
-    >>> result.rejected.shape
-    (12, 12, 12)
+    >>> result.rejected.shape, int(result.n_rejected), int(result.n_bh)
+    ((12, 12, 12), 204, 111)
     """
 
     def __init__(self, fit: PointFit, shape: tuple[int, ...]) -> None:
@@ -48,145 +59,33 @@ class VolumeResult:
 
     @property
     def rejected(self) -> Array:
-        """True for each discovery.
-
-        Returns
-        -------
-        array of bool
-            In the input's shape.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> bool(result.rejected[5, 5, 5])
-        True
-        """
         with self._be.scope():
             return self._as_volume(self._fit.rejected, False)
 
     @property
     def qvalues(self) -> Array:
-        """The q-values, with NaN where nothing was tested.
-
-        Returns
-        -------
-        array
-            In the input's shape.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> bool(result.qvalues[5, 5, 5] <= 0.05)
-        True
-        """
         with self._be.scope():
             return self._as_volume(self._fit.qvalues, math.nan)
 
     @property
     def n_rejected(self) -> Array:
-        """The number of discoveries.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> int(result.n_rejected)
-        204
-        """
         with self._be.scope():
             return self._per_map(self._be.count(self._fit.rejected))
 
     @property
     def n_bh(self) -> Array:
-        """The number that Benjamini–Hochberg finds on the same voxels.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> int(result.n_bh)
-        111
-        """
         return self._per_map(self._fit.voxels.n_bh)
 
     @property
     def n_tested(self) -> Array:
-        """The number of voxels tested.
-
-        Returns
-        -------
-        int or array
-            One for each map.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> int(result.n_tested)
-        1728
-        """
         return self._per_map(self._fit.voxels.m)
 
     @property
     def theta(self) -> Array:
-        """The direction: 0 is the prior alone, and π/2 the voxel alone.
-
-        Returns
-        -------
-        float or array
-            In radians, one for each map.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> round(float(result.theta), 2)
-        0.68
-        """
         return self._per_map(self._fit.theta, whole=False)
 
     @property
     def reason(self) -> Any:
-        """Whether the neighbours were used, and if not why not, in words.
-
-        Returns
-        -------
-        str or list of str
-            One for each map.
-
-        Examples
-        --------
-        >>> import numpy as np, simgpu
-        >>> z = np.random.default_rng(0).standard_normal((12, 12, 12))
-        >>> z[3:9, 3:9, 3:9] += 3
-        >>> result = simgpu.neuro.threshold_volume(z)
-        >>> result.reason[:21]
-        'Each point was pooled'
-        """
         with self._be.scope():
             reasons = np.array(self._fit.reasons()).reshape(self._shape[:-3])
         return reasons if reasons.ndim else str(reasons)
@@ -250,6 +149,10 @@ def threshold_volume(
     -------
     VolumeResult
         Its arrays are on the backend that computed them.
+
+    See Also
+    --------
+    threshold_group : For subjects' own images, which gains on smooth data too.
 
     References
     ----------

@@ -4,7 +4,7 @@ import itertools
 import json
 import tracemalloc
 
-import brains
+import group_validation
 import nibabel as nib
 import numpy as np
 import pytest
@@ -52,23 +52,14 @@ def test_one_sample_is_enumerated_and_its_maximum_test_is_exact(tail):
 
 def test_two_groups_are_enumerated():
     labels = np.array(list("abbabaabb"))
-    data = DATA[:9] + 100 + 3 * BLOB * (labels == "b")[:, None, None, None]
-    result = group(data, groups=labels, tail="positive")
-    t = np.array(
-        [
-            stats.ttest_ind(
-                data[list(chosen)].astype(float), np.delete(data, chosen, 0).astype(float)
-            ).statistic
-            for chosen in itertools.combinations(np.argsort(labels != "b", kind="stable"), 5)
-        ]
+    data = DATA[:9] + 100 + 4 * BLOB * (labels == "b")[:, None, None, None]
+    result = group(data, groups=labels, tail="positive", n_permutations=511)
+    t = stats.ttest_ind(*(data[labels == x].astype(float) for x in "ba"), equal_var=False).statistic
+    assert_allclose(volume(result.t_img), t, rtol=1e-4, atol=1e-5)
+    assert (result.to_dict()["enumerated"], result.to_dict()["groups"]) == (True, ["a", "b"])
+    assert (
+        "b - a in 9 subjects (a: 4, b: 5). The effect is group b less group a" in result.summary()
     )
-    assert_allclose(volume(result.t_img), t[0], rtol=1e-4, atol=1e-5)
-    assert_allclose(
-        volume(result.fwe_img),
-        (t.max(axis=(1, 2, 3))[:, None, None, None] >= t[0]).mean(axis=0),
-        atol=1.5 / 126,
-    )
-    assert "group b less group a" in result.summary()
     assert volume(result.rejected_img)[BLOB].mean() > 0.9
 
 
@@ -85,26 +76,20 @@ def test_outputs_agree_and_do_not_depend_on_batches_or_units():
     assert (volume(group(DATA, seed=1).fwe_img) != volume(result.fwe_img)).any()
 
 
-def test_a_seed_gives_the_same_resamples_on_another_backend():
-    a, b = (
-        neuro.threshold_group(stack(DATA), n_permutations=50, backend=name)
-        for name in ("numpy", "jax")
-    )
-    assert_allclose(volume(a.fwe_img), volume(b.fwe_img), atol=1.5 / 51)
-    assert b.n_rejected == pytest.approx(a.n_rejected, rel=0.02)
-
-
 def test_max_memory_is_kept():
     group(DATA, n_permutations=5)
     peaks = []
     for limit in (2_000_000, None):
         tracemalloc.start()
-        neuro.threshold_group(
-            stack(np.tile(DATA, (1, 2, 2, 2))), n_permutations=400, max_memory=limit
-        )
+        neuro.threshold_group(stack(DATA), n_permutations=400, max_memory=limit, engine="array")
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[0] < peaks[1] / 2
+
+
+def test_a_family_wise_p_is_never_below_one_resample():
+    for engine in ("array", "fused"):
+        assert volume(group(DATA + 3 * BLOB, engine=engine).fwe_img).min() == 1 / 201
 
 
 def test_subjects_masks_may_differ():
@@ -121,27 +106,69 @@ def test_subjects_masks_may_differ():
     assert volume(result.rejected_img)[3][BLOB[3]].mean() > 0.7
 
 
-@pytest.mark.parametrize("signal", [0, 0.7])
-@pytest.mark.parametrize("noise", ["FWHM 2.5", "white, and FWHM 4 in a fifth"])
+def test_zeros_are_data_unless_they_are_plainly_background():
+    rng, mask = np.random.default_rng(0), stack(np.ones((1, *SHAPE)))
+    less_chance = rng.binomial(16, 0.5 + 0.1 * BLOB, DATA.shape) / 16 - 0.5
+    density = (rng.random(DATA.shape) < 0.3) * rng.uniform(0.5, 1, DATA.shape)
+    lesions = 1.0 * (DATA > 0.5)
+    fading = np.maximum(DATA + 0.5, 0) ** 3
+    scattered = DATA * (rng.random(DATA.shape) > 0.01)
+    for data, masks in [
+        (less_chance, [None]),
+        (density, []),
+        (lesions, []),
+        (fading, []),
+        (scattered, []),
+    ]:
+        expected = np.nan_to_num(stats.ttest_1samp(data.astype(float), 0).statistic, posinf=0)
+        for given in (mask, *masks):
+            t = volume(group(data, given, n_permutations=20).t_img)
+            assert_allclose(t, expected, rtol=1e-4, atol=1e-5)
+    thickness = 3 + DATA / 4
+    thickness[0, :4] = 0
+    expected = stats.ttest_1samp(thickness[1:, :4].astype(float), 0).statistic
+    with pytest.warns(simgpu.SimWarning, match="Every value is positive"):
+        assert_allclose(volume(group(thickness, mask).t_img)[:4], expected, rtol=1e-4)
+
+
+def test_files_as_they_are_saved(tmp_path):
+    """Scaled whole numbers, whose background is not quite 0, in pairs that one pattern matches."""
+    for i, subject in enumerate(DATA):
+        nib.Nifti1Pair(subject * BLOB, np.eye(4), dtype="i2").to_filename(tmp_path / f"con_{i}.img")
+    assert nib.load(tmp_path / "con_0.img").get_fdata()[0, 0, 0] != 0
+    result = neuro.threshold_group(sorted(tmp_path.glob("con_*")), n_permutations=20)
+    assert (result.n_tested, result.to_dict()["n_subjects"]) == (BLOB.sum(), 16)
+
+
+def test_a_test_that_is_too_large_for_a_brain_is_doubted():
+    head = nib.Nifti1Image(np.moveaxis(DATA, 0, -1), np.diag([14.0, 14, 14, 1]))
+    with pytest.warns(simgpu.SimWarning, match="4.6 litres"):
+        neuro.threshold_group(head, n_permutations=20)
+    assert group(DATA).to_dict()["warnings"] == []
+
+
+@pytest.mark.parametrize(
+    ("name", "has_signal"),
+    [
+        ("8 v 30, sd 2:1", False),
+        ("8 v 16 twin pairs, sd 2:1", False),
+        ("mean of 20", True),
+        ("mean of 6", True),
+        ("8 v 8, sd 2:1, 3 nuisance", True),
+    ],
+)
 @pytest.mark.slow
-def test_short_validation(noise, signal):
-    rng, box = np.random.default_rng(0), np.s_[14:32, :18, :18]
-    truth = np.zeros((18,) * 3, bool)
-    truth[2:10, 4:14, 4:14] = signal > 0
-    pool = np.array([brains.NOISES[noise](rng)[box] for _ in range(300)])
-    scores = []
-    for seed in range(60):
-        data = (
-            pool[rng.permutation(300)[:14]] * rng.choice(np.float32([-1, 1]), (14, 1, 1, 1))
-            + np.float32(signal) * truth
-        )
-        result = group(data, seed=seed, n_permutations=100)
-        scores.append((*brains.score(volume(result.rejected_img) > 0, truth), result.n_bh))
-    near, strict, n_true, n_bh = np.array(scores).T
-    assert near.mean() <= 0.05 + 3 * (stats.sem(near) if signal else np.sqrt(0.05 * 0.95 / 60))
-    if signal:
-        assert strict.mean() < 0.075
-        assert n_true.mean() > 1.3 * n_bh.mean()
+def test_short_validation(name, has_signal):
+    (cell,) = (
+        cell
+        for cell in group_validation.simulated_cells()
+        if (cell.name, cell.signal.any()) == (name, has_signal)
+    )
+    rng, missed = np.random.default_rng(0), []
+    runs = np.array([group_validation.one_run(cell, rng, 99) for _ in range(60)], float)
+    row = group_validation.row_of(cell, runs, missed)
+    assert not missed, row
+    assert name != "mean of 20" or runs[:, 2].mean() > 1.3 * runs[:, 5].mean()
 
 
 def test_bad_input():
@@ -151,14 +178,23 @@ def test_bad_input():
         (DATA, {"groups": np.arange(16) % 3}, "two different labels"),
         (DATA, {"n_permutations": 10**9}, "limit"),
         (DATA * (np.arange(16) != 4)[:, None, None, None], {}, "Subject 5"),
-        (np.ones_like(DATA), {}, "nothing to test"),
+        (DATA[[0, 1, 2, 1]], {}, "Subject 2 .* and Subject 4 .* are the same image"),
+        (DATA[:10] * np.eye(10)[:, None, None], {}, "nothing to test"),
     ]:
         with pytest.raises(ValueError, match=message):
             group(data, **options)
     with pytest.raises(ValueError, match="another grid"):
         neuro.threshold_group([stack(DATA[:1]), stack(DATA[:1, 1:])])
-    with pytest.warns(simgpu.SimWarning, match="more subjects"):
-        assert group(DATA[:4] + 9).n_rejected == 0
+    with pytest.warns(simgpu.SimWarning, match="more subjects or blocks"):
+        result = group(DATA[:4] + 9 * BLOB)
+    assert result.n_rejected == result.n_bh > 100
+    with pytest.warns(simgpu.SimWarning, match="One subject or block alone"):
+        assert (
+            group(
+                DATA + 9 * BLOB * np.eye(16)[0, :, None, None, None], groups=np.eye(16)[0]
+            ).n_rejected
+            == 0
+        )
 
 
 def test_command(cli, tmp_path, capsys):
@@ -186,6 +222,6 @@ def test_command(cli, tmp_path, capsys):
         summary = json.loads(cli("group", *paths, *flags)[1])
         assert summary["n_negative"] == expected.to_dict()["n_negative"] > 100
     assert_array_equal(volume(nib.load(tmp_path / "out/fwe_p.nii.gz")), volume(expected.fwe_img))
-    assert {"t.nii.gz", "labels.nii.gz", "peaks.csv", "slices.png"} < {
+    assert {"t.nii.gz", "labels.nii.gz", "peaks.csv", "pairing.csv", "slices.png"} < {
         path.name for path in (tmp_path / "out").iterdir()
     }

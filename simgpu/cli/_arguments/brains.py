@@ -37,11 +37,18 @@ def _brain_command(commands: Any, name: str, text: str) -> Any:
 
 
 def add_group(commands: Any) -> None:
-    add = _brain_command(commands, "group", "test subjects' contrast images by resampling")
+    add = _brain_command(commands, "group", "test a mean, difference or slope in subjects' images")
     add("images", nargs="+", metavar="IMG", help="one image for each subject, or one 4-D image")
-    add("--groups", metavar="FILE", help="one of two labels for each subject, a line each")
-    add("--permutations", type=int, default=1000, metavar="N", help="resamples (default 1000)")
+    add("--design", metavar="FILE", help="a table such as participants.tsv, or FSL's design.mat")
+    add("--test", metavar="COLUMN", help="labels, or a number for its slope (default: the mean)")
+    add("--contrast", metavar="C", help="such as 'patient - control'; or design.con, or '1 0 0'")
+    add("--adjust", nargs="+", action="extend", metavar="COLUMN", help="nuisance numbers or labels")
+    add("--paired", metavar="COLUMN", help="rows with one value are a subject's visits")
+    add("--blocks", metavar="COLUMN", help="rows with one value are not independent, as a family")
+    add("--groups", metavar="FILE", help="in place of a design: one of two labels for each image")
+    add("--permutations", type=int, default=10_000, metavar="N", help="resamples (default 10000)")
     add("--seed", type=int, default=0, metavar="N", help="of the resamples (default 0)")
+    add("--engine", default="auto", help="auto (the default), array or fused")
     add("--max-memory", type=int, metavar="BYTES", help="working memory for a batch of resamples")
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from simgpu._backend import HostArray
 from simgpu.neuro._formats import afni
 from simgpu.neuro._formats.dataset import Dataset, Declared, check_size, checked_numbers, reading
-from simgpu.neuro._geometry import Grid
+from simgpu.neuro._geometry import Grid, in_patches
 from simgpu.neuro._statistics import kind_of
 
 INTENTS = {
@@ -68,6 +68,15 @@ def rows_of(name: str, image: Any) -> HostArray:
     return checked_numbers(name, np.ascontiguousarray(data.T)).reshape(math.prod(shape[3:]), -1)
 
 
+def _with_true_zeros(values: HostArray, image: Any, geometry: Grid) -> HostArray:
+    """Whole numbers with a slope and an offset can only come near 0, so a background is not 0."""
+    slope, offset = (getattr(image.dataobj, name, 0) for name in ("slope", "inter"))
+    if offset and image.get_data_dtype().kind in "iu":
+        for row in values:
+            row[in_patches(geometry, np.abs(row) < 0.51 * abs(slope), 0.005 * geometry.size)] = 0
+    return values
+
+
 def description_of(header: Any) -> str:
     has_text = "descrip" in getattr(header, "keys", list)()
     return str(header["descrip"].item().decode("latin-1")) if has_text else ""
@@ -109,7 +118,7 @@ def from_image(name: str, image: Any) -> Dataset:
         affine = image.header.get_best_affine() if image.affine is None else image.affine
         attributes = afni.attributes_in(image.header)
     grid = Grid((*map(int, image.shape), 1)[2::-1], np.asarray(affine, float))
-    return _dataset(name, values, grid, image.header, attributes)
+    return _dataset(name, _with_true_zeros(values, image, grid), grid, image.header, attributes)
 
 
 def from_afni(path: str) -> Dataset:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from simgpu._backend import HostArray
-from simgpu.neuro._geometry import Geometry, Grid, Mesh, components
+from simgpu.neuro._geometry import Geometry, Grid, Mesh, in_patches
 from simgpu.neuro._statistics import SIGNED_KINDS
 
 # A smallest p-value above this, which other points share, is the step of a permutation test.
@@ -12,6 +12,8 @@ _FINEST_STEP = 1e-5
 _ON_A_PEAK = 6.0
 # A largest value that more points than this share is a cap.
 _PLATEAU = 20
+# More zeros than this, joined together in a subject's image, are its background.
+_PATCH = 26
 
 
 def given_mask(values: HostArray) -> HostArray:
@@ -76,10 +78,7 @@ def _zeros_that_are_pvalues(p: HostArray, geometry: Geometry, doubts: list[str])
 
 def _largest_patch(chosen: HostArray, mesh: Mesh) -> HostArray:
     """The chosen points that lie in patches of over a hundredth of a hemisphere."""
-    patch = components(mesh, chosen)
-    is_large = np.zeros_like(chosen)
-    is_large[chosen] = np.bincount(patch)[patch] > 0.005 * mesh.size
-    return is_large
+    return in_patches(mesh, chosen, 0.005 * mesh.size)
 
 
 def _filler(values: HostArray, kind: str, geometry: Geometry) -> HostArray:
@@ -158,3 +157,30 @@ def note_holes(values: HostArray, kind: str, geometry: Geometry, doubts: list[st
             f"{n:,} voxels are 0 inside strong peaks, as when an infinite value is written as 0. "
             "They cannot be discoveries; make the map again with those values kept."
         )
+
+
+def _zero_is_a_value(inside: HostArray, has_mask: bool) -> bool:
+    """Whether a subject's image could hold 0 as data over a whole patch."""
+    others = inside[np.isfinite(inside) & (inside != 0)]
+    if not len(others):
+        return has_mask
+    levels, counts = np.unique(others[:: 1 + len(others) // 2**12], return_counts=True)
+    is_discrete = counts.max() > max(0.02 * counts.sum(), 2)
+    if levels[0] < 0 < levels[-1]:  # Such as an accuracy less chance.
+        return bool(is_discrete and len(levels) < 0.2 * counts.sum())
+    # Such as lesions or tracts: mostly 0, or fading to it. Without a mask so is any background.
+    smallest, typical = np.quantile(np.abs(others), [0.05, 0.5])
+    is_count = is_discrete and counts.argmax() == np.abs(levels).argmin()
+    return has_mask and bool(2 * len(others) < len(inside) or smallest < typical / 20 or is_count)
+
+
+def points_with_data(
+    values: HostArray, inside: HostArray, mask: HostArray | None, geometry: Geometry
+) -> HostArray:
+    """Which of a subject's values ``inside`` the mask are data. A background of zeros is not."""
+    has_data, is_zero = np.isfinite(inside), inside == 0
+    if not is_zero.any() or _zero_is_a_value(inside, mask is not None):
+        return np.asarray(has_data)
+    if mask is not None and geometry.has_neighbours:
+        is_zero = in_patches(geometry, values == 0, min(_PATCH, 0.005 * geometry.size))[mask]
+    return np.asarray(has_data & ~is_zero)

@@ -1,7 +1,8 @@
-"""The subjects' images and their groups, checked and reduced to the points that can be tested."""
+"""The subjects' images, read once and reduced to the points that have data."""
 
 import dataclasses
-import math
+import os
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
@@ -13,22 +14,26 @@ from simgpu.neuro._formats import Dataset, meshes
 from simgpu.neuro._formats.dataset import is_path
 from simgpu.neuro._geometry import Grid
 from simgpu.neuro._inputs.maps import mask_on
+from simgpu.neuro._inputs.masks import points_with_data
+
+# The halves of an Analyze or AFNI pair.
+_HALF = re.compile(r"\.(?:(img|BRIK)|hdr|HEAD)(?:\.gz|\.bz2)?$")
+# Images are turned into columns so many at a time, which keeps the writes in cache.
+_AT_ONCE = 32
 
 
 class Subjects(NamedTuple):
     #: The first image, with no values, for its geometry and format.
     reference: Dataset
-    #: (points,): the points tested. The next two have a column for each of those.
+    #: (points,): those with enough data, which are the rows of the next.
     mask: HostArray
-    #: float32 (subjects, tested), and whether each subject has data there.
+    #: float32 (points in the mask, images), and NaN where an image has no data.
     values: HostArray
-    is_present: HostArray
-    #: (subjects,): true for the second group; and the groups' names. None for one sample.
-    in_second: HostArray | None
-    group_names: list[str] | None
+    #: How many points were asked for: the given mask's, or else those with any data.
+    n_asked: int
 
 
-def _sources(imgs: Any) -> list[Any]:
+def _paired_hemispheres(imgs: Any) -> list[Any]:
     """One source for each subject or stack of them. Hemispheres' files are paired in order."""
     if isinstance(imgs, Mapping):
         sides = meshes.by_hemisphere(imgs, "images")
@@ -56,8 +61,6 @@ def _is_hemisphere(source: Any, side: str) -> bool:
 
 
 def _datasets(sources: list[Any], mesh: Any) -> Iterator[Dataset]:
-    if not sources:
-        raise ValueError("There are no images; pass one for each subject, or one 4-D image.")
     first = _formats.load(sources[0], "first subject's", mesh)
     yield first
     for number, source in enumerate(sources[1:], 2):
@@ -68,93 +71,98 @@ def _datasets(sources: list[Any], mesh: Any) -> Iterator[Dataset]:
         yield dataset
 
 
-def _two_groups(groups: Any, n: int) -> tuple[HostArray, list[str]]:
-    labels = np.asarray(groups)
-    if labels.shape != (n,):
-        raise ValueError(
-            f"groups has shape {labels.shape}; it needs one label for each of the {n} subjects."
-        )
-    if any(x is None or x != x for x in labels.tolist()):
-        raise ValueError(
-            "groups has a missing label; give each subject one, or leave its image out."
-        )
-    names = np.unique(labels if labels.dtype != object else labels.astype(str))
-    if len(names) != 2:
-        shown = ", ".join(map(str, names[:6]))
-        raise ValueError(
-            f"groups must hold two different labels, and it holds {len(names)}: {shown}."
-        )
-    return np.asarray(labels.astype(names.dtype) == names[1]), [str(name) for name in names]
-
-
-def _testable(is_present: HostArray, in_second: HostArray | None, has_mask: bool) -> HostArray:
-    """Points where every subject has data; within a given mask, half of each group and two."""
-    if not has_mask:
-        return np.asarray(is_present.all(axis=0))
-    members = [np.ones(len(is_present), bool)] if in_second is None else [in_second, ~in_second]
-    enough = [
-        is_present[own].sum(axis=0) >= max(math.ceil(own.sum() / 2), min(2, own.sum()))
-        for own in members
+def sources_of(imgs: Any, notes: list[str]) -> list[Any]:
+    """As `_paired_hemispheres`, with a header and its data as one image."""
+    sources = _paired_hemispheres(imgs)
+    if not sources:
+        raise ValueError("There are no images; pass one for each subject, or one 4-D image.")
+    halves = [_HALF.search(os.fspath(x)) if is_path(x) else None for x in sources]
+    with_data = {half.string[: half.start()] for half in halves if half and half[1]}
+    kept = [
+        source
+        for source, half in zip(sources, halves, strict=True)
+        if not half or half[1] or half.string[: half.start()] not in with_data
     ]
-    return np.asarray(np.all(enough, axis=0) & (is_present.sum(axis=0) >= len(members) + 1))
+    if len(kept) < len(sources):
+        notes.append("Each header and its file of data were taken as one image.")
+    return kept
 
 
-def load_subjects(
-    imgs: Any, mask_img: Any, groups: Any, mesh: Any, notes: list[str], doubts: list[str]
-) -> Subjects:
-    sources, rows, given, reference = _sources(imgs), [], None, None
+def is_one_map(source: Any) -> bool:
+    return len(_formats.load(source, "first subject's").values) == 1
+
+
+def file_names(sources: list[Any]) -> list[str] | None:
+    """A name for each source, if each has one. Of two hemispheres it is the first's."""
+    names = []
+    for source in sources:
+        source = next(iter(source.values())) if isinstance(source, Mapping) else source
+        source = source[0] if isinstance(source, list | tuple) and source else source
+        name = os.fspath(source) if is_path(source) else next(iter(_formats.files_in(source)), None)
+        if name is None:
+            return None
+        names.append(name)
+    return names
+
+
+class _Image(NamedTuple):
+    """Most of a volume has no data, so only the rest is kept."""
+
+    packed_has_data: HostArray
+    values: HostArray
+
+    def spread(self, size: int) -> HostArray:
+        if len(self.values) == size:
+            return self.values
+        everywhere = np.full(size, np.nan, np.float32)
+        everywhere[np.unpackbits(self.packed_has_data, count=size).view(bool)] = self.values
+        return everywhere
+
+
+def _as_columns(images: list[_Image], is_kept: HostArray) -> HostArray:
+    """It empties the list as it goes, so that the values are held once."""
+    values = np.empty((np.count_nonzero(is_kept), len(images)), np.float32)
+    for start in range(0, len(images), _AT_ONCE):
+        some = [image.spread(len(is_kept))[is_kept] for image in images[:_AT_ONCE]]
+        values[:, start : start + _AT_ONCE] = np.array(some).T
+        del images[:_AT_ONCE]
+    return values
+
+
+def load_subjects(sources: list[Any], mask_img: Any, mesh: Any, doubts: list[str]) -> Subjects:
+    """Without a mask every image must have data at a point, and within one, half of them."""
+    images: list[_Image] = []
+    name_of: dict[int, str] = {}
     for dataset in _datasets(sources, mesh):
-        if reference is None:
-            given = None if mask_img is None else mask_on(dataset, mask_img)
+        if not images:
             reference = dataclasses.replace(dataset, values=np.empty((0, 0)))
+            given = None if mask_img is None else mask_on(dataset, mask_img)
+            asked = np.arange(dataset.geometry.size) if given is None else np.flatnonzero(given)
+            n_with_data, is_not_zero = np.zeros(len(asked), np.int32), np.zeros(len(asked), bool)
         if len(sources) > 1 and len(dataset.values) > 1:
             doubts.append(
                 f"{dataset.name} holds {len(dataset.values)} maps, and each was taken as a subject."
             )
-        # Only points with data are kept, and most of a volume has none.
         for values in dataset.values:
-            has_data = np.isfinite(values) & (values != 0) & (True if given is None else given)
-            rows.append((has_data, values[has_data].astype(np.float32)))
-        del dataset
-    assert reference is not None
-    in_second, names = (None, None) if groups is None else _two_groups(groups, len(rows))
-    if len(rows) < (2 if groups is None else 3):
-        raise ValueError(
-            f"A group needs more subjects than {len(rows)}. For one map, use threshold_map."
-        )
-    for number, (has_data, _) in enumerate(rows, 1):
-        if not has_data.any():
-            raise ValueError(
-                f"Subject {number} has no finite non-zero value to test; leave it out."
-            )
+            name = f"Subject {len(images) + 1} ({dataset.name})"
+            inside = values if given is None else values[asked]
+            has_data = points_with_data(values, inside, given, dataset.geometry)
+            image = _Image(np.packbits(has_data), inside[has_data].astype(np.float32))
+            if not values.any() or not len(image.values):
+                raise ValueError(f"{name} has no finite non-zero value to test; leave it out.")
+            content = hash((image.values.tobytes(), values[::16].astype(np.float32).tobytes()))
+            if name_of.setdefault(content, name) != name:
+                raise ValueError(
+                    f"{name_of[content]} and {name} are the same image, which would count as two "
+                    "subjects. List each once."
+                )
+            n_with_data += has_data
+            is_not_zero |= has_data & (inside != 0)
+            images.append(image)
+        del dataset, values, inside
 
-    anywhere = np.logical_or.reduce([has_data for has_data, _ in rows])
-    is_present = np.array([has_data[anywhere] for has_data, _ in rows])
-    values = np.zeros(is_present.shape, np.float32)
-    for number, present in enumerate(is_present):
-        values[number, present] = rows[number][1]
-    del rows
-    highest = values.max(axis=0, where=is_present, initial=-np.inf)
-    varies = highest > values.min(axis=0, where=is_present, initial=np.inf)
-    is_tested = _testable(is_present, in_second, given is not None) & varies
-    if not is_tested.any():
-        raise ValueError("No voxel has varying data from enough subjects: nothing to test.")
-    if left_out := int((anywhere.sum() if given is None else given.sum()) - is_tested.sum()):
-        rule = "Pass a mask to test those that half have." if given is None else ""
-        lack = "some" if given is None else "over half of the"
-        notes.append(
-            (
-                f"Left out: {left_out:,} {reference.geometry.unit} that {lack} subjects "
-                f"lack, or that do not vary. {rule}"
-            ).strip()
-        )
-    mask = anywhere.copy()
-    mask[anywhere] = is_tested
-    return Subjects(
-        reference=reference,
-        mask=mask,
-        values=values.compress(is_tested, axis=1),
-        is_present=is_present.compress(is_tested, axis=1),
-        in_second=in_second,
-        group_names=names,
-    )
+    is_kept = is_not_zero & (n_with_data >= len(images) / (1 if given is None else 2))
+    mask = np.zeros(reference.geometry.size, bool)
+    mask[asked[is_kept]] = True
+    n_asked = int(is_not_zero.sum()) if given is None else len(asked)
+    return Subjects(reference, mask, _as_columns(images, is_kept), n_asked)

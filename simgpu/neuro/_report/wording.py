@@ -2,9 +2,51 @@
 
 import math
 import textwrap
+from typing import Any
 
 from simgpu import __version__
 from simgpu.neuro._report.outcome import Finding, Outcome
+
+
+def reason_for_group(rounds: int | None, any_found: bool) -> str:
+    if not any_found:
+        return "No threshold holds the level."
+    if rounds is None:
+        return "Each point was tested alone by Benjamini-Hochberg, since pooling found no more."
+    if rounds == 0:
+        return "Each point was tested alone, since pooling found no more."
+    return f"The data chose {rounds} rounds of averaging with the neighbours."
+
+
+def _design(settings: dict[str, Any]) -> str:
+    """The contrast, its direction and each group's size."""
+    sizes, contrast = settings["group_sizes"], settings["contrast"]
+    parts = [contrast, f"in {settings['n_subjects']} subjects"]
+    if sizes:
+        unit = " images" * (settings["n_images"] > settings["n_subjects"])
+        parts.append(f"({', '.join(f'{name}: {n}{unit}' for name, n in sizes.items())})")
+    text = " ".join(parts)
+    text += f", paired by {settings['paired']}" * bool(settings["paired"])
+    text += f", in {settings['n_blocks']} blocks by {settings['blocks']}" * bool(settings["blocks"])
+    return text + f", adjusted for {', '.join(settings['adjust'])}" * bool(settings["adjust"])
+
+
+def _direction(settings: dict[str, Any]) -> str:
+    if settings["groups"]:
+        return "The effect is group {1} less group {0}.".format(*settings["groups"])
+    return f"A positive t means that {settings['contrast']} is above 0."
+
+
+def _group_method(settings: dict[str, Any], point: str) -> str:
+    variance = "CR2" if settings["n_blocks"] < settings["n_images"] else "HC2"
+    model = f"for {_design(settings)}, with {variance} standard errors,"
+    flips = f"{'all ' * settings['enumerated']}{settings['n_resamples']:,} sign flips of residuals"
+    if settings["by_bh"]:
+        return f"{model} by the Benjamini-Hochberg procedure, checked against {flips}"
+    index = f"each {point}'s t statistic"
+    if settings["width"]:
+        index = f"the t statistic of each {point}'s neighbourhood, of a width chosen from the data"
+    return f"{model} by {index}, with the null distribution from {flips}"
 
 
 def _method(outcome: Outcome, finding: Finding) -> str:
@@ -13,17 +55,7 @@ def _method(outcome: Outcome, finding: Finding) -> str:
         {"voxels": "voxel", "vertices": "vertex"}[outcome.geometry.unit],
     )
     if "n_resamples" in settings:
-        kind = "sign flips" if settings["groups"] is None else "permutations of the group labels"
-        how = f"{'all ' if settings['enumerated'] else ''}{settings['n_resamples']:,} {kind}"
-        index = f"each {point}'s t statistic"
-        if settings["width"]:
-            index = (
-                f"the t statistic of each {point}'s neighbourhood, of a width chosen from the data"
-            )
-        return (
-            f"by {index}, with the null distribution from {how} of "
-            f"{settings['n_subjects']} subjects"
-        )
+        return _group_method(settings, point)
     if settings["method"] == "paper":
         return "by method II of Du and Zhang (2014), with the neighbours' p-values as the prior"
     if finding.theta == math.pi / 2:
@@ -65,6 +97,8 @@ def summary(outcome: Outcome) -> str:
         f"{kinds} map at FDR {settings['alpha']:g}, tail {settings['tail']}, "
         f"{settings['method']} method"
     ]
+    if "contrast" in settings:
+        lines.append(_wrapped(f"Tested: {_design(settings)}. {_direction(settings)}", "  "))
     for finding in outcome.findings:
         counts = finding.counts
         label = f"{finding.label}: " if finding.label and len(outcome.findings) > 1 else ""

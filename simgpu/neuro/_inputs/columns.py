@@ -1,0 +1,136 @@
+"""A design's table: its rows in the images' order, and its columns as numbers or labels."""
+
+import dataclasses
+import os
+from typing import Any, NamedTuple
+
+import numpy as np
+import polars as pl
+
+from simgpu._api.text_values import MISSING
+from simgpu._backend import HostArray
+from simgpu._tables.numbers import as_labels, read_covariate
+from simgpu._tables.read import read_table, table_of_frame
+from simgpu.neuro._formats.dataset import is_path
+from simgpu.neuro._inputs.contrasts import listed
+
+# These are what some registers write for a number that is missing.
+_CODES = (-9999, -999, -99, -9, 777, 888, 999, 9999)
+
+
+class Column(NamedTuple):
+    """With a value for each image."""
+
+    name: str
+    labels: list[str]
+    #: None unless every label is a number, and the table does not call them categories.
+    numbers: HostArray | None = None
+
+    @classmethod
+    def of_numbers(cls, name: str, numbers: HostArray) -> "Column":
+        return cls(name, [f"{x:.12g}" for x in numbers], numbers)
+
+    @property
+    def levels(self) -> list[str]:
+        """The different labels, sorted as numbers if they are numbers."""
+        try:
+            return sorted(set(self.labels), key=float)
+        except ValueError:
+            return sorted(set(self.labels))
+
+    @property
+    def codes(self) -> HostArray:
+        """Each label's place among the levels."""
+        place = {level: i for i, level in enumerate(self.levels)}
+        return np.array([place[label] for label in self.labels])
+
+    @property
+    def indicators(self) -> HostArray:
+        return np.asarray(np.eye(len(self.levels))[self.codes])
+
+
+def column_of_labels(name: str, given: Any, n: int) -> Column:
+    """From a sequence with a label for each image."""
+    labels = np.asarray(given)
+    if labels.shape != (n,):
+        raise ValueError(
+            f"{name} has shape {labels.shape}; it needs one label for each of the {n} subjects."
+        )
+    if any(str(x).lower() in ("nan", "<na>", "n/a") or x is None for x in labels):
+        raise ValueError(
+            f"{name} has a missing label; give each subject one, or leave its image out."
+        )
+    return Column(name, [str(label) for label in labels])
+
+
+class DesignTable:
+    def __init__(self, design: Any, wanted: list[str]) -> None:
+        """From a file or a data frame."""
+        self._categories: list[str] = []
+        if is_path(design):
+            table = read_table(os.fspath(design), wanted)
+        else:
+            if not isinstance(design, pl.DataFrame):
+                import pandas as pd
+
+                design = pd.DataFrame(design)
+                if any(design.index.names) or design.index.dtype.kind == "O":
+                    design = design.reset_index(allow_duplicates=True)
+            kinds = zip(design.columns, design.dtypes, strict=True)
+            self._categories = [
+                str(x) for x, kind in kinds if str(kind).lower()[:4] in ("cate", "enum")
+            ]
+            table = table_of_frame(design, [str(name) for name in design.columns])
+        #: The wanted columns' names as the table spells them.
+        self.names = {name: table.column(name).name for name in wanted}
+        self._table = dataclasses.replace(table, frame=pl.concat(table.parts()))
+        self.cells = {
+            name: as_labels(series).fill_null("").to_list()
+            for name, series in zip(table.names, self._table.frame, strict=True)
+            if not series.dtype.is_nested()
+        }
+        self.n_rows = self._table.frame.height
+
+    def column(self, name: str, rows: list[int], *, is_id: bool = False) -> Column:
+        series = self._table.column(name).gather(rows)
+        labels = as_labels(series).fill_null("").to_list()
+
+        def refuse(i: int, reason: str) -> ValueError:
+            return ValueError(f"Column {series.name!r}, {self._table.place(rows[i])}: {reason}")
+
+        numbers = None
+        if not is_id and series.name not in self._categories:
+            numbers = read_covariate(series, lambda i: self._table.place(rows[i]), None)
+        for i, label in enumerate(labels):
+            is_missing = label.lower() in MISSING and label.lower() not in ("none", "null")
+            if is_missing or (numbers is not None and _is_code(numbers, i)):
+                reason = (
+                    f"{label or 'NA'!r} is a missing value. Fill it in, or leave that image out."
+                )
+                raise refuse(i, reason)
+        if numbers is not None:
+            return Column.of_numbers(series.name, numbers)
+
+        if {label.lower() for label in labels} <= {"true", "false"}:
+            return Column(
+                series.name, labels, np.array([x.lower() == "true" for x in labels], float)
+            )
+
+        is_number = np.array([label.replace(".", "", 1).lstrip("-").isdigit() for label in labels])
+        if not is_id and 0.5 < is_number.mean() < 1 and len(set(labels)) > 4:
+            word = int(is_number.argmin())
+            raise refuse(word, f"{labels[word]!r} is not a number like the rest. Correct it.")
+        if len({label.casefold() for label in labels}) < len(set(labels)):
+            raise ValueError(
+                f"Column {series.name!r} has labels that differ only in case: "
+                f"{listed(sorted(set(labels), key=str.casefold))}. Spell each in one way."
+            )
+        return Column(series.name, labels)
+
+
+def _is_code(numbers: HostArray, i: int) -> bool:
+    """Whether a value is not finite, or is such as −999 and far from all the others."""
+    if numbers[i] not in _CODES:
+        return not np.isfinite(numbers[i])
+    others = numbers[np.isfinite(numbers) & (numbers != numbers[i])]
+    return len(set(others)) > 1 and abs(numbers[i] - np.median(others)) > 3 * np.ptp(others)
