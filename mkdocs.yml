@@ -43,7 +43,7 @@ nav:
       - examples/two-studies.md
       - examples/group.md
       - examples/simulation.md
-  - Guide: [covariates.md, methods.md, priors.md, tables.md, maps.md, studies.md, gpu.md]
+  - Guide: [covariates.md, methods.md, priors.md, tables.md, maps.md, groups.md, studies.md, gpu.md]
   - Evidence: [validation.md, validation-maps.md, performance.md, performance-maps.md, paper.md]
   - Reference:
       - api.md
