@@ -1,7 +1,7 @@
 """Covariates and blocks as users hold them, turned into rows of numbers or of label codes."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -64,6 +64,8 @@ def _as_labels(name: str, values: Any) -> HostArray:
 
     x = rectangular(name, values)
     x = np.asarray(values, dtype=object) if x.dtype.kind in "UT" else x  # Keeps a list's NaN.
+    if x.ndim == 0 or not isinstance(next(x.flat, None), Hashable):
+        raise ValueError(f"{name}={values!r:.40} must be a column: a label for each hypothesis.")
     codes, kinds = pd.factorize(x.ravel())
     if isinstance(values, np.ma.MaskedArray):
         codes[np.ma.getmaskarray(values).ravel()] = -1

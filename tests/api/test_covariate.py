@@ -233,6 +233,7 @@ def test_doubts():
         (P, X[1:], r"\(4000,\).*\(3999,\)"),
         (P, {"a": pd.Series(X), "b": pd.Series(X)[::-1]}, "a and b have different indexes"),
         (P, [*map(str, X[1:]), "high"], "high"),
+        (P, "sd", "covariate='sd' must be a column"),
         (P, {}, "0 covariates"),
         (P + 1, X, r"pvalues\[0\]"),
         (P, X + 1j, "real numbers or labels"),

@@ -227,6 +227,8 @@ def test_fair_covariates_are_not_accused():
     exact = [drawn(EXACT[name], 0.05) for name in ("enrichment", "Fisher's test", "Poisson counts")]
     for p, x, *_ in exact:
         assert fit(p, x).diagnostics == {}
+    faint = drawn(scenarios.curve, 30_000, lambda x: np.minimum(2 * x**2, 0.95), 1.5)
+    assert fit(*faint[:2]).diagnostics == {}
     assert fit(SMOOTH.p, {"se": -SMOOTH.covariates}).diagnostics == {}
     assert fit(SMOOTH.p, SMOOTH.signal).diagnostics == {}
     assert fit(LEUKEMIA["pvalue"], LEUKEMIA[["sd", "mean"]]).diagnostics == {}

@@ -16,10 +16,20 @@ from simgpu._method.covariate import cells
 from simgpu._method.covariate.cells import BINS, EDGES, NOWHERE, RANGES, VALUE_BINS, Binned
 
 _WIDTHS = np.diff(EDGES, prepend=0)
-# Each trace must pass this many standard errors, since many are tried on every table.
+# A trace must pass this many standard errors, since many are tried on every table.
 _STANDARD_ERRORS = 4.0
 # The same for a χ² with 7 degrees of freedom.
 _FAR = 32.0
+# At a cliff, two ranges hold this many p-values; or in a small bin 3/4 of them, and at least 10.
+# Signals of unit variance that were so dense there would be expected to leave four beyond.
+_CLIFF = 25
+# Bins with no large p-value are truncated if this share is moderate. Signals with a mean of 2 or
+# more, as such bins need, put under half there. A few small bins can by chance, hence the count.
+_MODERATE_SHARE, _LEAST_MODERATE = 0.75, 30
+# A bin with under this share of large p-values claims that nine in ten of its tests are signals.
+_PURE = 0.05
+# The least tilt, as a share of the large p-values. Real tables show smaller ones.
+_LEAST_TILT = 0.12
 # The names that programs give to a standard error: se, lfcSE, beta_se, StdErr, std.error.
 _STANDARD_ERROR = re.compile(r"(?i)(^|[\W_]|lfc)se(m|beta)?($|[\W_])|st(d|andard)[\W_]*err")
 
@@ -31,7 +41,7 @@ def _has_a_cliff(counts: HostArray) -> Array:
     # Permutation p-values pile up at their least possible value, which is no cliff.
     least = np.argmax(counts.sum(axis=1) > 0, axis=-1, keepdims=True)
     is_candidate = (EDGES[last[..., 0]] <= 0.125) & (last[..., 0] > least + 1)
-    is_steep = in_last_two >= np.clip(0.75 * counts.sum(axis=-1), 10, 25)
+    is_steep = in_last_two >= np.clip(0.75 * counts.sum(axis=-1), 10, _CLIFF)
     return np.any(is_candidate & is_steep, axis=-1)
 
 
@@ -42,18 +52,19 @@ def _is_truncated(counts: HostArray) -> Array:
     is_varied = np.count_nonzero(counts, axis=-1, keepdims=True) >= 3
     pure = counts.sum(axis=1, where=lacks_large & is_varied)
     n_moderate = pure[:, EDGES > 1 / 32].sum(axis=-1)
-    return n_moderate >= np.maximum(0.75 * pure.sum(axis=-1), 30)
+    return n_moderate >= np.maximum(_MODERATE_SHARE * pure.sum(axis=-1), _LEAST_MODERATE)
 
 
 def _takes_from_the_rest(counts: HostArray) -> Array:
     """Bins with almost no large p-value hold the small ones that the other bins lack."""
     sizes, n_large = counts.sum(axis=-1, keepdims=True), counts[..., -2:].sum(-1, keepdims=True)
-    is_pure = (sizes >= 8) & (n_large <= 0.05 * sizes)
+    is_pure = (sizes >= 8) & (n_large <= _PURE * sizes)
     pure, rest = counts.sum(axis=1, where=is_pure), counts.sum(axis=1, where=~is_pure)
     # Windows of three ranges, up to 1/4, so that signals further out cannot fill the gap.
     windows = (np.arange(RANGES)[:, None] - np.arange(RANGES - 3) + 1) ** 2 <= 1
     expected = 2 * rest[:, -2:].sum(axis=-1, keepdims=True) * (_WIDTHS @ windows)
     lack = expected - rest @ windows
+    # With the second condition, which chance seldom meets, fewer standard errors will do.
     is_lacking = lack > np.maximum(2.5 * np.sqrt(expected), 10)
     return np.any(is_lacking & (pure @ windows > lack / 2), axis=-1)
 
@@ -69,12 +80,16 @@ def _thirds(counts: HostArray) -> Array:
 
 
 def _tilts_the_nulls(parts: HostArray, whole: HostArray) -> Array:
-    """In some part, the large p-values thin out towards 1, as nulls never do."""
+    """In some part the large p-values thin out towards 1, and in another they crowd there.
+
+    Faint signals can do the first, and conservative tests the second.
+    """
     size, total = parts[..., -2:].sum(axis=-1), np.maximum(whole[..., -2:].sum(axis=-1), 1)
     excess = parts[..., -2] - np.maximum(whole[..., -2] / total, 0.5) * size
     standard_error = np.sqrt(size * (1 - size / total)) / 2
-    least = np.maximum(0.12 * size, _STANDARD_ERRORS * standard_error)
-    return np.any(excess > np.maximum(least, 1), axis=-1)
+    least = np.maximum(_LEAST_TILT * size, _STANDARD_ERRORS * standard_error)
+    crowds = parts[..., -1] - size / 2 > _STANDARD_ERRORS * np.sqrt(size) / 2
+    return np.any(excess > np.maximum(least, 1), axis=-1) & np.any(crowds, axis=-1)
 
 
 def _departure(counts: HostArray) -> tuple[HostArray, HostArray, HostArray]:
