@@ -1,16 +1,21 @@
 """`simgpu table` on a large CSV, beside libraries that only read and write it. Whole processes."""
 
+import io
 import subprocess
 import sys
 import tempfile
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
 from common import parser, peak_megabytes, peak_of, race, start, table
 from fit import example
 
+from simgpu._backend import NUMPY
+from simgpu._tables.regular import RegularText
 from simgpu.cli import main
 
 ROWS = 5_000_000
@@ -38,6 +43,18 @@ def python(*arguments: object) -> None:
     subprocess.run([sys.executable, *map(str, arguments)], check=True, capture_output=True)
 
 
+def worth_of_the_quick_route(source: Path) -> float:
+    """The command's time in this process when it reads row by row, over its time as it is."""
+
+    def run(route: AbstractContextManager[object]) -> None:
+        with redirect_stdout(io.StringIO()), route:
+            main(command(source, "numpy"))
+
+    by_rows = patch.object(RegularText, "columns", return_value=None)
+    t = race(NUMPY, 3, quick=partial(run, nullcontext()), by_rows=partial(run, by_rows))
+    return t["by_rows"] / t["quick"]
+
+
 if __name__ == "__main__":
     arguments = parser(__doc__)
     arguments.add_argument("--peak", type=Path, help="internal: measure one run's memory")
@@ -49,6 +66,8 @@ if __name__ == "__main__":
         raise SystemExit
     with tempfile.TemporaryDirectory() as folder:
         source, copy, peaks = Path(folder, "in.csv"), Path(folder, "copy.csv"), []
+        make(source, ROWS // 10)
+        print(f"Row by row takes {worth_of_the_quick_route(source):.1f} times as long.\n")
         for rows in (ROWS // 4, ROWS // 2, ROWS):
             make(source, rows)
             peak = peak_of(source)

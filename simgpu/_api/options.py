@@ -2,13 +2,12 @@
 
 import math
 import numbers
-from functools import lru_cache
 from typing import Any, get_args
 
 import numpy as np
 
 from simgpu._api.conversion import host_numbers
-from simgpu._backend import NUMPY, Backend, HostArray, owner
+from simgpu._backend import Backend, HostArray, owner
 from simgpu._method.decision import Grids, Method, Settings
 from simgpu._method.sim.pi0 import LAMBDAS
 from simgpu._util.checks import choice, level, number
@@ -77,16 +76,7 @@ def lambda_grid(lambdas: Any) -> HostArray:
     return grid
 
 
-@lru_cache(maxsize=8)
-def _host_grids(count: int) -> Grids:
-    shared = Grids(angles(count), lambda_grid(None), NUMPY)
-    shared.directions.theta.flags.writeable = False
-    return shared
-
-
 def grids(thetas: Any, lambdas: Any, be: Backend) -> Grids:
-    if be is NUMPY and type(thetas) is int and lambdas is None:
-        return _host_grids(thetas)
     with be.scope():
         return Grids(angles(thetas), lambda_grid(lambdas), be)
 

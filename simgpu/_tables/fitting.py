@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -68,7 +67,7 @@ def _by_covariates(p: HostArray, columns: Columns, request: Request) -> Fitted:
         finite_sample=request.finite_sample, axis=-1, backend=request.backend,
     ).to_numpy()  # fmt: skip
     answer = answer_of(result)
-    weighted = np.where(np.isnan(p), math.nan, answer.decided.weighted)
+    weighted = np.where(np.isnan(p), math.nan, np.abs(answer.decided.weighted))  # No −0.
     fitted = _stepped_up(p, weighted, result.qvalues, result.rule, request)
     return fitted._replace(doubts=answer.doubts, result=result)
 
@@ -102,9 +101,7 @@ def _by_sim(p: HostArray, columns: Columns, request: Request) -> Fitted:
         scale=second.scale, tail="two" if columns.primary.two_sided else "positive", axis=-1,
         backend=request.backend,
     )  # fmt: skip
-    with ThreadPoolExecutor(1) as pool:
-        pvalues = pool.submit(lambda: result.pvalues)
-        _ = result.qvalues, pvalues.result()
+    _ = result.qvalues, result.pvalues  # So that the device computes them.
     result = result.to_numpy()
     fit = fit_of(result)
     figures = {name: getattr(result, name) for name in ("theta", "pi0", "rule")}
@@ -133,10 +130,8 @@ def _fit_batch(columns: Columns, request: Request) -> Fitted:
             f"--n-tests {request.n_tests:,} is fewer than the {n_tested.max():,} rows tested here. "
             "Give the number of tests in the whole list, these included."
         )
-    with silenced(), ThreadPoolExecutor(1) as pool:
-        bh = LinearStepUp(p, NUMPY, n_tests=request.n_tests)
-        by_bh = pool.submit(bh.rejected, request.alpha)
-        fit = _by_covariates if request.method == "covariate" else _by_sim
+    fit = _by_covariates if request.method == "covariate" else _by_sim
+    with silenced():
         fitted = (_by_bh if request.uses_bh else fit)(p, columns, request)
     threshold = np.max(fitted.pvalues, axis=1, where=fitted.rejected, initial=0.0)
     # A p-value that underflowed to 0, or rounded onto the threshold, must not look rejected.
@@ -144,7 +139,7 @@ def _fit_batch(columns: Columns, request: Request) -> Fitted:
     figures = {
         "n_tested": n_tested,
         "n_rejected": fitted.rejected.sum(axis=1),
-        "n_bh": by_bh.result().sum(axis=1),
+        "n_bh": LinearStepUp(p, NUMPY, n_tests=request.n_tests).rejected(request.alpha).sum(axis=1),
         **{x: np.where(n_tested > 0, fitted.figures[x], math.nan) for x in ("theta", "pi0")},
         "threshold": threshold,
         "rule": fitted.figures["rule"],

@@ -29,7 +29,7 @@ class Groups(NamedTuple):
 def _equals(column: pl.Series, value: str, notes: list[str]) -> HostArray:
     """As text; or, if no cell is spelt so, as numbers, so that 1 is 1.0."""
     text = column.cast(pl.String).str.strip_chars().fill_null("")
-    same = (text == value) | (as_labels(column).is_null() & (value in ("", "NA")))
+    same: pl.Series = (text == value) | (as_labels(column).is_null() & (value in ("", "NA")))
     if value.lower() in ("true", "false"):
         same |= text.str.to_lowercase() == value.lower()
     number = pl.Series([value]).cast(pl.Float64, strict=False).item()

@@ -3,10 +3,8 @@
 import csv
 import gzip
 import io
-import os
 import sys
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import IO
 
@@ -31,54 +29,37 @@ def format_of(output: str) -> str:
 
 
 def _write_text(
-    stream: IO[bytes] | gzip.GzipFile,
-    table: Table,
-    added: pl.DataFrame,
-    separator: str,
-    to_disk: bool,
+    stream: IO[bytes] | gzip.GzipFile, table: Table, added: pl.DataFrame, separator: str
 ) -> None:
     header = io.StringIO()
     csv.writer(header, delimiter=separator, lineterminator="\n").writerow(
         [*table.names, *added.columns]
     )
     text = table.text if table.text and table.text.can_be_copied(separator) else None
-
-    def sync() -> None:
-        if to_disk:
-            os.fsync(stream.fileno())
-
-    # One part is written, and earlier ones go to the disk, while the next is formatted.
-    with ThreadPoolExecutor(2) as pool:
-        writing, syncing = pool.submit(stream.write, header.getvalue().encode()), pool.submit(sync)
-        done = 0
-        for part in text.lines() if text else table.parts():
-            own = added.slice(done, part.height).select(pl.all().name.prefix("added "))
-            # Polars writes to a file's descriptor directly, which would bypass gzip.
-            part.hstack(own).write_csv(
-                rows := io.BytesIO(),
-                include_header=False,
-                separator=separator,
-                quote_style="never" if text else "necessary",
-            )
-            done += part.height
-            writing.result()
-            writing = pool.submit(stream.write, rows.getbuffer())
-            if syncing.done():
-                syncing.result()
-                syncing = pool.submit(sync)
-        writing.result()
-        syncing.result()
+    stream.write(header.getvalue().encode())
+    done = 0
+    for part in text.lines() if text else table.parts():
+        own = added.slice(done, part.height).select(pl.all().name.prefix("added "))
+        # Polars writes to a file's descriptor directly, which would bypass gzip.
+        part.hstack(own).write_csv(
+            rows := io.BytesIO(),
+            include_header=False,
+            separator=separator,
+            quote_style="never" if text else "necessary",
+        )
+        stream.write(rows.getbuffer())
+        done += part.height
 
 
 def _write(table: Table, added: pl.DataFrame, output: str, path: Path | None) -> None:
     ending = format_of(output)
     if path is None:
-        return _write_text(sys.stdout.buffer, table, added, SEPARATORS[ending], to_disk=False)
+        return _write_text(sys.stdout.buffer, table, added, SEPARATORS[ending])
     if ending in SEPARATORS:
         with path.open("wb") as raw:
             packed = output.lower().endswith(".gz")
             with gzip.GzipFile("", "wb", 3, raw, mtime=0) if packed else raw as stream:
-                return _write_text(stream, table, added, SEPARATORS[ending], to_disk=True)
+                return _write_text(stream, table, added, SEPARATORS[ending])
     names = [*table.names, *added.columns]
     columns = [x if table.has_types else typed(x) for x in pl.concat(table.parts())]
     if ending == ".xlsx":
