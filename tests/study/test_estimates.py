@@ -172,3 +172,15 @@ def test_a_failed_write_is_an_error(replications, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         study.run(SCENARIOS[0], "bh", replications, output=tmp_path)
     assert not list(tmp_path.glob("blocks/*"))
+
+
+@pytest.mark.cupy
+def test_a_batch_of_three_blocks_launches_no_more_than_one_block(machine, tmp_path):
+    run = partial(study.run, Example1(m=8), "bh", backend="cupy", per_replication=True)
+    one, launches = run(1000), len(machine.launches)
+    machine.reset()
+    three = run(2100, output=tmp_path)
+    assert (len(machine.launches), machine.reads) == (launches, 1)
+    assert len(list(tmp_path.glob("blocks/*"))) == 3
+    same(three[:1000], one)
+    same(run(2100, max_memory=2**25), three)
