@@ -52,6 +52,7 @@ template <class A, class B> auto max(A a, B b) {
 inline double __longlong_as_double(unsigned long long x) { double d; memcpy(&d, &x, 8); return d; }
 inline long long __double_as_longlong(double d) { long long x; memcpy(&x, &d, 8); return x; }
 inline float __int_as_float(unsigned x) { float d; memcpy(&d, &x, 4); return d; }
+inline int __float_as_int(float d) { int x; memcpy(&x, &d, 4); return x; }
 inline double rsqrt(double x) { return 1 / sqrt(x); }
 inline double normcdf(double x) { return 0.5 * (double)erfcl(-x * 0.70710678118654752440L); }
 inline float normcdff(float x) { return normcdf(x); }

@@ -42,8 +42,8 @@ _VALUES = {
     "sqrt": "sqrt({a})",
     "sqrt.approx": "sqrt({a})",
     "rcp": "1 / {a}",
-    "rcp.approx": "rough(1 / rough({a}))",
-    "rsqrt.approx": "rough(({type})(1 / sqrt(rough({a}))))",
+    "rcp.approx": "1 / {a}",
+    "rsqrt.approx": "1 / sqrt({a})",
     "ex2.approx": "exp2f({a})",
     "lg2.approx": "log2f({a})",
     "and": "{a} & {b}",
@@ -113,7 +113,10 @@ def _elements(operand):
 
 
 def _flushed(value, kind, words):
-    return f"flushed({value})" if kind == "f32" and "ftz" in words else value
+    if "ftz" not in words or kind[0] != "f":
+        return value
+    is_rough = kind == "f64" and "approx" in words
+    return f"rough({value})" if is_rough else f"flushed({value})" if kind == "f32" else value
 
 
 def _arithmetic(instruction, scope):
@@ -128,7 +131,7 @@ def _arithmetic(instruction, scope):
         letter: _flushed(scope.read(source, kinds.get(letter, kind)), kind, words)
         for letter, source in zip("abcd", sources, strict=False)
     }
-    value = _VALUES[key].format(bits=_bits(kind), type=kind, **operands)
+    value = _VALUES[key].format(bits=_bits(kind), **operands)
     return scope.write(target, result, _flushed(value, kind, words))
 
 

@@ -133,9 +133,32 @@ struct Kernel {
     int place[1024];
 };
 
+// Instructions are counted for the first thread of those that run together.
+static s64 *counts;
+static bool is_counted;
+
+INLINE int run_one(Run &run, u64 *registers) {
+    for (int i = 0; is_counted && i < 3; i++) counts[i] += run.cost[i];
+    return run.code(registers);
+}
+
+// A thread runs a function that was not inlined by itself, so it must not wait for others there.
+#define FUNCTION(name, home, local_bytes)                                              \
+    static void name(void **given) {                                                   \
+        u64 registers[home::REGISTERS + 1];                                            \
+        alignas(16) char frame[local_bytes + 1];                                       \
+        char *callers_local = local;                                                   \
+        void **callers_arguments = arguments;                                          \
+        local = frame, arguments = given;                                              \
+        int place = 0;                                                                 \
+        while (place < AT_WARP) place = run_one(home::runs[place], registers);         \
+        if (place != FINISHED) fail("a barrier in a function that was not inlined");   \
+        local = callers_local, arguments = callers_arguments;                          \
+    }
+
 // Run a warp until each of its threads is at a barrier or finished. The threads at the earliest
 // place go first, and together, which is how branches come to meet again.
-static void run_warp(Kernel &kernel, u32 first, u32 last, s64 *counts) {
+static void run_warp(Kernel &kernel, u32 first, u32 last) {
     for (int *place = kernel.place;;) {
         int earliest = FINISHED;
         for (u32 t = first; t < last; t++) earliest = least(earliest, place[t]);
@@ -147,24 +170,25 @@ static void run_warp(Kernel &kernel, u32 first, u32 last, s64 *counts) {
             earliest -= AT_WARP;
         }
         Run &run = kernel.runs[earliest];
-        for (int i = 0; i < 3; i++) counts[i] += run.cost[i];
+        is_counted = true;
         for (u32 t = first; t < last; t++) {
             if (place[t] != earliest) continue;
             thread = t, local = kernel.locals + t * kernel.local_bytes;
-            place[t] = run.code(kernel.registers + t * kernel.n_registers);
+            place[t] = run_one(run, kernel.registers + t * kernel.n_registers);
+            is_counted = false;
         }
     }
 }
 
 // Shared memory starts as rubbish, and another warp goes first after each barrier.
-static void run_block(Kernel &kernel, s64 *counts) {
+static void run_block(Kernel &kernel) {
     u32 warps = (threads + 31) / 32;
     memset(shared, 0xA5, shared_bytes);
     memset(kernel.place, 0, threads * sizeof(int));
     for (u32 turn = block, is_live = true; is_live; turn++) {
         for (u32 i = 0; i < warps; i++) {
             u32 first = (i + turn) % warps * 32;
-            run_warp(kernel, first, least(first + 32, threads), counts);
+            run_warp(kernel, first, least(first + 32, threads));
         }
         is_live = false;
         for (u32 t = 0; t < threads; t++)
@@ -172,12 +196,13 @@ static void run_block(Kernel &kernel, s64 *counts) {
     }
 }
 
-#define KERNEL(runs, n_registers, local_bytes, n_shared)                                  \
-    extern "C" void run(u32 n_blocks, u32 n_threads, void **given, s64 *counts) {         \
-        blocks = n_blocks, threads = n_threads, arguments = given, shared_bytes = n_shared; \
-        Kernel kernel = {runs, n_registers, local_bytes};                                 \
-        kernel.registers = (u64 *)malloc(threads * 8 * n_registers);                      \
-        kernel.locals = (char *)malloc(threads * local_bytes);                            \
-        for (block = 0; block < blocks; block++) run_block(kernel, counts);               \
-        free(kernel.registers), free(kernel.locals);                                      \
+#define KERNEL(local_bytes, n_shared)                                                  \
+    extern "C" void run(u32 n_blocks, u32 n_threads, void **given, s64 *out) {         \
+        blocks = n_blocks, threads = n_threads, shared_bytes = n_shared;               \
+        arguments = given, counts = out;                                               \
+        Kernel kernel = {runs, REGISTERS, local_bytes};                                \
+        kernel.registers = (u64 *)malloc(threads * 8 * REGISTERS);                     \
+        kernel.locals = (char *)malloc(threads * local_bytes);                         \
+        for (block = 0; block < blocks; block++) run_block(kernel);                    \
+        free(kernel.registers), free(kernel.locals);                                   \
     }
