@@ -90,14 +90,12 @@ def _refuse_range(name: str, x: HostArray, scale: str) -> None:
 
 def _check_values(arrays: dict[str, Array], scale: str | None, be: Backend) -> bool:
     """Whether there is no NaN. This is one read from the device, unless it raises."""
-    xp = be.xp
     low, high = {"p": (0.0, 1.0), "neglog10": (0.0, math.inf)}.get(
         scale or "", (-math.inf, math.inf)
     )
     if be is NUMPY and all(x.min() >= low and x.max() <= high for x in arrays.values()):
         return True
-    checks = [[xp.any((x < low) | (x > high)), xp.any(xp.isnan(x))] for x in arrays.values()]
-    flags = be.to_host(xp.stack([xp.stack(pair) for pair in checks]))
+    flags = be.check_range(list(arrays.values()), low, high)
     for (name, x), bad in zip(arrays.items(), flags[:, 0], strict=True):
         if bad:
             _refuse_range(name, be.to_host(x), scale or "")

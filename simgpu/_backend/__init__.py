@@ -5,7 +5,7 @@ from typing import Any, Literal, get_args
 import array_api_compat
 import numpy as np
 
-from simgpu._backend.base import Array, Backend, HostArray, elementwise
+from simgpu._backend.base import Array, Backend, HostArray, elementwise, has_twin
 from simgpu._backend.cupy_backend import CupyBackend
 from simgpu._backend.jax_backend import JaxBackend
 from simgpu._backend.numpy_backend import NUMPY
@@ -19,6 +19,7 @@ __all__ = [
     "BackendName",
     "HostArray",
     "elementwise",
+    "has_twin",
     "owner",
     "resolve",
 ]

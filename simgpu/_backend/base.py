@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Literal, TypeAlias, TypeVar, cast
+from typing import Any, ClassVar, Literal, TypeAlias, TypeVar, cast
 
 import array_api_compat
 import array_api_extra
@@ -24,13 +24,29 @@ def elementwise(function: F) -> F:
     """Mark a function of (arrays and numbers, backend) that a device may run in one launch.
 
     It must use only arithmetic, ``where`` and the like, make no array of its own, and not depend on
-    the last bit of a product and a sum.
+    the last bit of a product and a sum. Arrays may come in named tuples. Each new set of numbers
+    costs a compilation.
     """
 
     @functools.wraps(function)
     def run(*arguments: Any) -> Any:
         *given, be = arguments
         return be.run_elementwise(function, tuple(given))
+
+    return cast(F, run)
+
+
+def has_twin(function: F) -> F:
+    """Mark a function of (..., backend) that has a twin among the CUDA kernels.
+
+    A change to it must be made there too, or the kernels fail their trial and are not used.
+    """
+
+    @functools.wraps(function)
+    def run(*arguments: Any) -> Any:
+        twin = arguments[-1].twins.get(run)
+        result = None if twin is None else twin(*arguments)  # A twin may decline.
+        return function(*arguments) if result is None else result
 
     return cast(F, run)
 
@@ -61,6 +77,8 @@ class Backend:
     default_memory = 2**30
     #: Chunks larger than this many bytes are slower here, or None when larger is better.
     cache_bytes: int | None = None
+    #: What to call in place of functions that are marked `has_twin`.
+    twins: ClassVar[dict[Any, Any]] = {}
 
     def __init__(self, name: str, xp: Any, device: Any) -> None:
         #: What `resolve` knows it by, for the libraries that have a name there.
@@ -116,6 +134,12 @@ class Backend:
 
     def full(self, shape: tuple[int, ...], value: float) -> Array:
         return self.xp.full(shape, value, dtype=self.xp.float64, device=self.device)
+
+    def check_range(self, arrays: list[Array], low: float, high: float) -> HostArray:
+        """For each array, whether some value is outside [low, high], and whether some is NaN."""
+        xp = self.xp
+        checks = [[xp.any((x < low) | (x > high)), xp.any(xp.isnan(x))] for x in arrays]
+        return self.to_host(xp.stack([xp.stack(pair) for pair in checks]))
 
     def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         """Call a function that is marked `elementwise`."""
@@ -193,13 +217,6 @@ class Backend:
     def unsort(self, x: Array, order: Array) -> Array:
         """Undo the permutation ``order``."""
         return self.xp.take_along_axis(x, self.argsort(order), axis=-1)
-
-    def number_repeats(self, x: Array) -> Array:
-        """Number the equal values of each row 0, 1, 2, …, in any order."""
-        order = self.argsort(x)
-        ordered = self.xp.take_along_axis(x, order, axis=-1)
-        first_equal = self.search(ordered, ordered, "left")
-        return self.unsort(self.arange(0, x.shape[-1]) - first_equal, order)
 
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
         """How many of each sorted row lie below (left), or at or below (right), each value."""

@@ -3,6 +3,7 @@
 import importlib
 import re
 from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 from simgpu._backend.base import Array, Backend, HostArray
@@ -19,6 +20,14 @@ _INSTALL = f'{install_hint("cuda13")} (".[cuda12]" for a CUDA 12 driver)'
 
 #: The devices on which a kernel has been seen to run.
 working_devices: set[int] = set()
+
+
+@cache
+def _range_kernel() -> Any:
+    import cupy
+
+    code = "if (x < low || x > high) flags[0] = true; if (x != x) flags[1] = true;"
+    return cupy.ElementwiseKernel("T x, T low, T high", "raw bool flags", code, "check_range")
 
 
 class CupyBackend(Backend):
@@ -66,7 +75,7 @@ class CupyBackend(Backend):
         """CuPy imports and sees a device even where it cannot compile for it."""
         try:
             with self.scope():
-                self.to_host(self.full((1,), 1.0) + 1)
+                self.to_host(self.full((1,), 1.0))
         except Exception as error:
             if self.is_out_of_memory(error):
                 raise
@@ -123,6 +132,12 @@ class CupyBackend(Backend):
     def to_host(self, x: Array) -> HostArray:
         host: HostArray = self._cupy.asnumpy(x)
         return host
+
+    def check_range(self, arrays: list[Array], low: float, high: float) -> HostArray:
+        flags = self.asarray([[False, False]] * len(arrays), self.xp.bool)
+        for x, own in zip(arrays, flags, strict=True):
+            _range_kernel()(x, low, high, own)
+        return self.to_host(flags)
 
     def special(self, name: str, *args: Any) -> Array:
         return getattr(self._special, name)(*args)

@@ -158,14 +158,6 @@ class NumpyBackend(Backend):
         in_threads(lambda i, j: row.put(places[i:j], values[i:j]), len(row), len(row) // LONG + 1)
         return out
 
-    def number_repeats(self, x: Array) -> Array:
-        # Continuous values have none, and one sort shows that in a fifth of the time.
-        if len(x) == 1:
-            ordered = np.sort(x[0])
-            if not np.any(ordered[1:] == ordered[:-1]):
-                return np.zeros(x.shape)
-        return super().number_repeats(x)
-
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:
         if ordered.shape[-1] * values.shape[-1] < 4 * _LONG_ROW:
             return super().search(ordered, values, side)

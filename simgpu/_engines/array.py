@@ -53,7 +53,7 @@ class SortedCloud:
         self._m = pairs.m[:1, :] if complete else pairs.m
         self._tables: dict[float, Array] = {}
 
-    def along(self, cos: Array, sin: Array) -> "SortedView":
+    def along(self, cos: Array, sin: Array, only_best: bool = False) -> "SortedView":
         z1, z2 = self.pairs.z1, self.pairs.z2
         return SortedView(
             self, project(z1[:, None, :], z2[:, None, :], cos[..., None], sin[..., None])
@@ -62,8 +62,8 @@ class SortedCloud:
     def histogram(self) -> Array:
         return mixture.histogram_of(self.pairs, self.be)
 
-    def fit_mixture(self, folded: Array) -> mixture.Mixture:
-        return mixture.fit_mixture(folded, self.be)
+    def fit_mixture(self, histogram: Array) -> mixture.Mixture:
+        return mixture.fit_mixture(histogram, self.be)
 
     def table(self, level: Array | float) -> Array:
         """The Φ⁻¹ table of a level, kept when the level is one number for all rows."""
@@ -116,6 +116,7 @@ class SortedView:
 
     def tails(self, cuts: Array) -> tuple[Array, Array]:
         ordered, be = self._ordered[:, 0, :], self._be
+        cuts = cuts + 0 * self._m
         mirrored = be.xp.maximum(self._m - be.search(ordered, -cuts, "left"), 0.0)
         return be.search(ordered, cuts, "right"), mirrored
 

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
-from simgpu._backend import Array, Backend, HostArray
+import numpy as np
+
+from simgpu._backend import NUMPY, Array, Backend, HostArray
+from simgpu._method.scales import TIE
 from simgpu._method.sim.direction import Directions
 
 Method = Literal["guarded", "parametric", "nonparametric", "independent"]
@@ -33,8 +36,11 @@ class Grids:
 
     def __init__(self, thetas: HostArray, lambdas: HostArray, be: Backend) -> None:
         self.directions = Directions(thetas, be)
-        self.lambdas = be.asarray(lambdas)
-        self.lambda_cuts = be.ndtri(self.lambdas)[None, :]
+        cuts = NUMPY.ndtri(lambdas)
+        table = be.asarray(np.array([lambdas, cuts, cuts + TIE]))
+        self.lambdas = table[0, :]
+        #: (1, λ): each Φ⁻¹(λ), and the largest z that counts as equal to it.
+        self.lambda_cuts, self.lambda_limits = table[1:2, :], table[2:, :]
 
 
 class Decision(NamedTuple):

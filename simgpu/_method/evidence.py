@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from simgpu._backend import Array, Backend
+from simgpu._backend import Array, Backend, elementwise, has_twin
 from simgpu._method.decision import Decision
 from simgpu._method.scales import CEILING, TIE, Z_OF_ONE, Z_OF_ZERO
 from simgpu._method.stages import Cloud, View
@@ -12,7 +12,9 @@ MULTIPLES = (0.0, 0.5, 1.0, 2.0, 2.5, 3.0, Z_OF_ONE - 1e-9)
 _CUTS = [[-multiple for multiple in MULTIPLES]]
 
 # Ties are counted in an evenly spaced sample of at most this many, to spare a sort.
-_SAMPLE = 1024
+SAMPLE = 1024
+# Underflow to p = 0 is strong evidence, not discreteness.
+LEAST_TIED = Z_OF_ZERO + 1e-9
 
 
 class Evidence(NamedTuple):
@@ -53,38 +55,46 @@ class Evidence(NamedTuple):
         )
 
 
-def _ties(z: Array, be: Backend) -> tuple[Array, Array]:
+@has_twin
+def count_ties(z: Array, be: Backend) -> tuple[Array, Array]:
     """The size of a sample, and the repeats in it."""
-    sample = be.sort(z[:, :: -(-z.shape[-1] // _SAMPLE)])
-    # Underflow to p = 0 is strong evidence, not discreteness.
-    usable = (sample < CEILING) & (sample > Z_OF_ZERO + 1e-9)
+    sample = be.sort(z[:, :: -(-z.shape[-1] // SAMPLE)])
+    usable = (sample < CEILING) & (sample > LEAST_TIED)
     tied = (sample[:, 1:] == sample[:, : sample.shape[-1] - 1]) & usable[:, 1:]
     return be.count(usable)[:, None], be.count(tied)[:, None]
+
+
+@elementwise
+def _scaled(cuts: Array, sigma: Array, be: Backend) -> Array:
+    return be.xp.where(sigma > 0, sigma, 1.0) * cuts + TIE
+
+
+@elementwise
+def _is_against(rejected: Array, z2: Array, _: Backend) -> Array:
+    return rejected & (z2 > 0)
 
 
 def gather(cloud: Cloud, chosen: View, fit: Decision) -> Array:
     """The evidence as one table, so that it takes one read."""
     be, xp, pairs = cloud.be, cloud.be.xp, cloud.pairs
-    zero = 0 * pairs.m
-    cuts = zero + be.asarray(_CUTS)
-    left, right = chosen.tails(xp.where(fit.sigma > 0, fit.sigma, 1.0) * cuts + TIE)
-    primary_left, primary_right = cloud.along(zero, zero + 1).tails(cuts)
-    sampled, tied = _ties(pairs.z2, be)
-    above_half = pairs.z2 > 0
+    zero, cuts = be.full(pairs.m.shape, 0.0), be.asarray(_CUTS)
+    left, right = chosen.tails(_scaled(cuts, fit.sigma, be))
+    primary_left, primary_right = cloud.along(zero, be.asarray([[1.0]])).tails(cuts)
+    sampled, tied = count_ties(pairs.z2, be)
     empty_mirror = tied_priors = promising_only = primary_only = zero
     if fit.empty_mirror is not None:
-        empty_mirror = xp.astype(fit.empty_mirror, xp.float64)
+        empty_mirror = fit.empty_mirror
     else:
         # A p1 of exactly 1/2 says nothing, and is its own mirror image.
-        _, tied_priors = _ties(xp.where(pairs.z1 == 0, CEILING, pairs.z1), be)
-        promising_only = be.count((pairs.z1 < 0) & above_half)[:, None]
+        _, tied_priors = count_ties(xp.where(pairs.z1 == 0, CEILING, pairs.z1), be)
+        promising_only = be.count((pairs.z1 < 0) & (pairs.z2 > 0))[:, None]
         primary_only = be.count((pairs.z1 > 0) & (pairs.z2 < 0))[:, None]
     evidence = Evidence(
         m=pairs.m,
         n_listed=pairs.n_listed,
         n_rejected=fit.n_rejected,
         sigma=fit.sigma,
-        against=be.count(fit.rejected & above_half)[:, None],
+        against=be.count(_is_against(fit.rejected, pairs.z2, be))[:, None],
         sampled=sampled,
         tied=tied,
         left=left,

@@ -11,25 +11,27 @@ from simgpu._method.stages import Cloud, View
 
 
 def count_in_every_direction(
-    cloud: Cloud, grids: Grids, requests: Sequence[Settings]
+    cloud: Cloud, grids: Grids, requests: Sequence[Settings], only_best: bool = False
 ) -> dict[Settings, Array]:
     """(batch, directions) counts for each request, from one scan."""
     if not requests:
         return {}
     counters = [partial(count_discoveries, settings=settings, be=cloud.be) for settings in requests]
-    return dict(zip(requests, grids.directions.scan(cloud, counters), strict=True))
+    counts = grids.directions.scan(cloud, counters, only_best)
+    return dict(zip(requests, counts, strict=True))
 
 
 def decide(
-    cloud: Cloud, grids: Grids, requests: Sequence[Settings]
+    cloud: Cloud, grids: Grids, requests: Sequence[Settings], *, keep_counts: bool = True
 ) -> Iterator[tuple[Decision, View]]:
     """Run the procedure once for each request, sharing the work that they have in common.
 
-    Each decision comes with the view along its direction.
+    Each decision comes with the view along its direction. Without ``keep_counts``, a direction
+    is given up as soon as it cannot be the best.
     """
     be, m, directions = cloud.be, cloud.pairs.m, grids.directions
     by_the_paper = [settings for settings in requests if settings.method != "guarded"]
-    counts = count_in_every_direction(cloud, grids, by_the_paper)
+    counts = count_in_every_direction(cloud, grids, by_the_paper, only_best=not keep_counts)
     blind = learn_blind(cloud, directions) if len(by_the_paper) < len(requests) else None
     for settings in requests:
         guard = blind if settings.method == "guarded" else None
@@ -47,7 +49,7 @@ def decide(
         positive, total = view.halves
         decision = Decision(
             rejected=rejected,
-            counts=counts[settings] if guard is None else None,
+            counts=counts[settings] if guard is None and keep_counts else None,
             n_rejected=be.count(rejected)[:, None],
             theta=direction.theta,
             cos=direction.cos,

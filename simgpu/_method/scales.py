@@ -94,7 +94,7 @@ def pair_up(z1: Array, z2: Array, be: Backend, *, complete: bool = False) -> Pai
     """
     xp = be.xp
     if complete:
-        m = be.full((z2.shape[0], 1), z2.shape[1])
+        m = be.full((z2.shape[0], 1), float(z2.shape[1]))
         return Pairs(z1=z1, z2=z2, m=m, n_listed=m)
     z2, m = mark_missing(z2, be)
     untested, no_prior = z2 > CEILING, xp.isnan(z1)

@@ -36,7 +36,7 @@ class View(Protocol):
         """`simgpu._method.guarded.floor.guarded_steps`. For a single direction."""
 
     def tails(self, cuts: Array) -> tuple[Array, Array]:
-        """#{z ≤ cut} and #{z ≥ −cut} for (batch, cuts). For a single direction."""
+        """#{z ≤ cut} and #{z ≥ −cut} for (batch or 1, cuts). For a single direction."""
 
     def reject(self, cut: Array) -> tuple[Array, Array]:
         """The mask z ≤ cut, and the largest such z. For a single direction."""
@@ -48,13 +48,16 @@ class Cloud(Protocol):
     #: How many directions one view may hold.
     span: int
 
-    def along(self, cos: Array, sin: Array) -> View:
-        """Project on weights shaped (1, directions) or (batch, 1)."""
+    def along(self, cos: Array, sin: Array, only_best: bool = False) -> View:
+        """Project on weights shaped (1, directions) or (batch, 1).
+
+        With ``only_best``, a step may give 0 for a count that is not the largest of its row.
+        """
 
     def histogram(self) -> Array:
         """`simgpu._method.guarded.mixture.histogram_of` the pairs."""
 
-    def fit_mixture(self, folded: Array) -> Mixture:
+    def fit_mixture(self, histogram: Array) -> Mixture:
         """`simgpu._method.guarded.mixture.fit_mixture`."""
 
 

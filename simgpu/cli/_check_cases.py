@@ -28,6 +28,11 @@ def _covariates(p: HostArray, x: HostArray, be: Backend, engine: Any) -> list[Ar
     fits = [
         covariate_fdr(be.asarray(p), given, engine=engine) for given in (be.asarray(x), several)
     ]
+    blocks = np.broadcast_to(np.arange(p.shape[-1]) // 20, p.shape)
+    proved = covariate_fdr(
+        be.asarray(p), be.asarray(x), blocks=blocks, finite_sample=True, engine=engine
+    )
+    fits.append(proved)
     return [getattr(fit, name) for fit in fits for name in ("rejected", "qvalues", "thresholds")]
 
 
@@ -86,7 +91,7 @@ def _random_numbers(be: Backend, _: Any) -> list[Array]:
     return [be.asarray([kstest(z, "norm").pvalue > 1e-6])]
 
 
-def cases(rows: int, m: int) -> dict[str, Case]:
+def cases(rows: int, m: int, long_m: int = 2**15) -> dict[str, Case]:
     rng = np.random.default_rng(0)
     z1, z2 = rng.standard_normal((2, rows, m)) + 2.2 * (np.arange(m) % 5 == 0)
     z1[0, 1], z2[-1, 2] = np.nan, np.nan
@@ -100,7 +105,7 @@ def cases(rows: int, m: int) -> dict[str, Case]:
     t[:, 10, 10, 10] = 85
     subjects = rng.standard_normal((16, 12, 12, 12))
     subjects[:, 3:9, 3:9, 3:9] += 0.9
-    long = rng.standard_normal((2, 2, 2**18)) + 2.2 * (np.arange(2**18) % 5 == 0)
+    long = rng.standard_normal((2, 2, long_m)) + 2.2 * (np.arange(long_m) % 5 == 0)
     unusual: dict[str, Any] = {
         "scale": "neglog10",
         "method": "parametric",

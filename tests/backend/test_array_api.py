@@ -140,7 +140,8 @@ SYNCHRONISING = {
 
 
 def synchronising_calls(source):
-    names = [node.attr for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute)]
+    nodes = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute)]
+    names = [node.attr for node in nodes if getattr(node.value, "id", "") != "np"]
     if "xp.sign(" in source:  # array-api-compat's assigns through a mask on CuPy.
         return ["sign"]
     return [name for name in names if name in SYNCHRONISING or name.startswith("unique")]

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import simgpu
-from simgpu._backend import Backend, blocks
-from simgpu._backend.numpy_backend import NUMPY
+from simgpu._backend import blocks
 
 
 @pytest.mark.parametrize("rows", [1, 3])
@@ -21,12 +20,3 @@ def test_blocks_do_not_change_a_fit(monkeypatch, rows, digits):
     in_blocks = simgpu.covariate_fdr(p, covariate)
     assert whole.rejected.sum() > 100
     np.testing.assert_array_equal(in_blocks.qvalues, whole.qvalues)
-
-
-@pytest.mark.parametrize("values", [[[3, 1, 2]], [[2, 1, 2, 2]], [[1, 2, 3], [4, 4, 0]]])
-def test_repeats_are_numbered(values):
-    x = np.array(values, float)
-    for numbers in (NUMPY.number_repeats(x), Backend.number_repeats(NUMPY, x)):
-        for row, own in zip(x, numbers, strict=True):
-            for value in row:
-                assert sorted(own[row == value]) == list(range(np.sum(row == value)))

@@ -71,7 +71,7 @@ def test_two_reads_however_much_work(machine, method):
 
 
 @pytest.mark.parametrize(
-    ("method", "steps"), [("parametric", 2), ("nonparametric", 2), ("guarded", 4)]
+    ("method", "steps"), [("parametric", 2), ("nonparametric", 2), ("guarded", 2)]
 )
 def test_the_kernels_add_a_read_for_each_step(machine, method, steps):
     assert reads_of(machine, (6, 500), method=method, thetas=3, engine="fused") == 2 + steps
@@ -283,7 +283,7 @@ def test_check_command_passes_and_fails(cli, monkeypatch):
     import cupyx.scipy.special
 
     monkeypatch.setattr("simgpu.cli._check._SHAPE", (2, 500))
-    monkeypatch.setattr("simgpu.cli._check._SIZES", (1,))
+    monkeypatch.setattr("simgpu.cli._check._SIZES", (10**4,))
     status, out, _ = cli("check", "--backend", "cupy")
     assert (status, "| guarded, 1-D | ok | ok |" in out, "| speed-up |" in out) == (
         0,

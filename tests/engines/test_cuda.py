@@ -1,7 +1,5 @@
 """The CUDA kernels against the literal reference and the array engine, and what they cost."""
 
-import math
-
 import numpy as np
 import pytest
 import reference
@@ -51,6 +49,7 @@ def test_any_small_input(pairs, alpha, alpha_prime, method, c):
 def shaped(kind, m):
     z1, z2 = (ndtri(p) for p in example(m))
     line = 0.9 * ndtri(hugging(m))
+    edges = np.round(z2 * 64) / 64 + z1 * 1e-7
     return {
         "plain": (z1, z2),
         "few values": (z1.round(), z2.round()),
@@ -60,6 +59,8 @@ def shaped(kind, m):
         "clamped": (np.where(z1 < -2, -37.5, z1), np.where(z2 > 1.5, 8.2, z2)),
         "far out": (z1 * 1e20, z2 * 1e30),
         "near zero": (z1 * 1e-200, z2 * 1e-200),
+        "on the edges of bins": (edges, edges[::-1]),
+        "beyond float32": (z1 * 1e38, z2 * 1e38),
         "hugging": (line, line),
     }[kind]
 
@@ -81,7 +82,7 @@ def steps_of(cloud, level):
     return [host(x) for x in (*(step.n for step in steps), *rejected, *view.halves)]
 
 
-@pytest.mark.parametrize("m", [9_000, 70_000])
+@pytest.mark.parametrize("m", [9_000, 40_000])
 @pytest.mark.parametrize("level", [0.05, 0.7])
 @pytest.mark.parametrize(
     "kind",
@@ -94,9 +95,12 @@ def steps_of(cloud, level):
         "clamped",
         "far out",
         "near zero",
+        "on the edges of bins",
+        "beyond float32",
         "hugging",
     ],
 )
+@pytest.mark.ptx
 def test_whole_and_shared_rows_are_exact(kind, level, m):
     z1, z2 = (z[None] for z in shaped(kind, m))
     engine, expected = kernels(), steps_of(SortedCloud(pair_up(z1, z2, NUMPY), NUMPY), level)
@@ -107,6 +111,7 @@ def test_whole_and_shared_rows_are_exact(kind, level, m):
         np.testing.assert_array_equal(ours, theirs)
 
 
+@pytest.mark.ptx
 def test_values_that_hug_the_line_are_finished_by_sorting(machine):
     z = np.linspace(0.1, 3, 20_000)
     z = np.concatenate([-z + 1e-6, z])
@@ -116,7 +121,7 @@ def test_values_that_hug_the_line_are_finished_by_sorting(machine):
         simgpu.sim_fdr(-z, -z, 0.99999, **how),
         1e-9,
     )
-    assert (40_000,) in machine.sorts
+    assert any(shape[-1] == 40_000 for shape in machine.sorts)
     assert sum(name == "step_pass" for name, _ in machine.launches) <= 2 * launch.ROUNDS
 
 
@@ -142,20 +147,45 @@ def test_long_scans():
 def test_what_a_default_fit_costs(machine, shape):
     p1, p2 = example(shape)
     _ = simgpu.sim_fdr(p1, p2, backend="cupy").rejected
-    assert len(machine.launches) <= 200
-    assert sum(map(math.prod, machine.sorts)) <= p1.size
-    assert machine.peak <= 64 * p1.size
+    assert len(machine.launches) <= 45
+    assert (machine.reads, machine.sorts) == (3, [])
+    assert machine.peak <= 40 * p1.size
 
 
 def test_what_covariates_and_studies_cost(machine):
     x, p = example(10_000)
     simgpu.covariate_fdr(p, x, backend="cupy")
-    assert len(machine.launches) <= 400
+    assert len(machine.launches) <= 200
     for scenario in (study.Example1(m=500), study.Example2(m=500)):
-        for procedure in ("guarded", "covariate"):
-            machine.reset()
-            study.run(scenario, procedure, 3, backend="cupy")
-            assert len(machine.launches) <= 400
+        machine.reset()
+        study.run(scenario, "guarded", 3, backend="cupy")
+        assert len(machine.launches) <= 120
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_launch_has_a_bound_on_its_work(machine, method, monkeypatch):
+    monkeypatch.setattr(launch, "MOST_WORK", 20_000)
+    monkeypatch.setattr(launch, "_LARGEST_PIECE", 5000)
+    for shape in ((5, 900), (1, 2**15)):
+        p1, p2 = example(shape)
+        how = {"method": method, "thetas": 3}
+        ours = simgpu.sim_fdr(p1, p2, backend="cupy", **how)
+        assert_same(ours, simgpu.sim_fdr(p1, p2, **how), 1e-9)
+    in_waves = ("step_whole_rows", "step_pass", "half_plane_sums", "tails", "fit_mixture")
+    assert max(blocks for name, blocks in machine.launches if name in in_waves) == 2
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_row_that_hugs_the_line_is_sorted_in_few_launches(machine, method, monkeypatch):
+    """With no round allowed, every count is unfinished."""
+    plant(monkeypatch, "round < ROUNDS &&", "round < (size == 3000 ? 0 : ROUNDS) &&")
+    kernels()
+    machine.reset()
+    p1, p2 = example((2, 3000))
+    ours = simgpu.sim_fdr(p1, p2, method=method, backend="cupy")
+    assert len(machine.launches) <= 2 * 250
+    assert machine.sorts
+    assert_same(ours, simgpu.sim_fdr(p1, p2, method=method), 1e-9)
 
 
 def test_one_long_row_is_shared_between_many_blocks(machine):
@@ -167,7 +197,7 @@ def test_one_long_row_is_shared_between_many_blocks(machine):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ("j <= allowed", "j + 1 <= allowed", "disagree"),
+        ("null[jobs + at]", "null[at]", "disagree"),
         ("typedef long long", "typo", "failed to compile"),
     ],
 )

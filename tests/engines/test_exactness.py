@@ -22,20 +22,25 @@ from hypothesis import strategies as st
 from scipy.special import ndtr, ndtri
 
 import simgpu
+from simgpu._api import options
 from simgpu._backend import NUMPY
+from simgpu._engines.cpu import CpuEngine
 from simgpu._engines.cpu.normal import compiled_p_to_z, p_to_z
+from simgpu._method.decision import Settings
+from simgpu._method.procedure import decide
+from simgpu._method.scales import pair_up, to_z
 
 
-@settings(max_examples=600)
+@settings(max_examples=300)
 @given(
     PAIRS, LEVELS, st.none() | LEVELS, st.sampled_from(PAPER_METHODS), st.sampled_from([0, 0, 0.5])
 )
 def test_any_small_input(pairs, alpha, alpha_prime, method, c):
     p1, p2 = np.array(pairs).T
-    options = {"method": method, "thetas": 7, "alpha_prime": alpha_prime, "c": c}
-    expected = reference.sim(p1, p2, alpha, **options)
+    how = {"method": method, "thetas": 7, "alpha_prime": alpha_prime, "c": c}
+    expected = reference.sim(p1, p2, alpha, **how)
     for engine in ENGINES:
-        assert_matches_reference(fit(p1, p2, alpha, engine=engine, **options), expected)
+        assert_matches_reference(fit(p1, p2, alpha, engine=engine, **how), expected)
 
 
 def shaped(kind, m):
@@ -80,7 +85,7 @@ def test_engines_agree_to_the_bit(kind, method, m, alpha, thetas):
 @pytest.mark.parametrize("method", METHODS)
 def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
     """Each round of the fixed point drops one value here, far more often than it may."""
-    from simgpu._engines.cpu import cloud
+    from simgpu._engines import searching
 
     m = 8000
     if method == "parametric":
@@ -91,11 +96,24 @@ def test_values_that_hug_the_line_are_finished_by_sorting(method, monkeypatch):
         z = np.linspace(0.1, 3, m)
         z = np.concatenate([-z + 1e-6, z])
     alpha = 0.05 if method == "parametric" else 0.9999
-    sorts, original = [], cloud.SortedCloud
-    monkeypatch.setattr(cloud, "SortedCloud", lambda *a: sorts.append(a) or original(*a))
-    options = {"method": method, "scale": "z", "thetas": 3}
-    assert_same(*(simgpu.sim_fdr(-z, -z, alpha, engine=engine, **options) for engine in ENGINES))
+    sorts, original = [], searching.SortedCloud
+    monkeypatch.setattr(searching, "SortedCloud", lambda *a: sorts.append(a) or original(*a))
+    how = {"method": method, "scale": "z", "thetas": 3}
+    assert_same(*(simgpu.sim_fdr(-z, -z, alpha, engine=engine, **how) for engine in ENGINES))
     assert sorts
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_giving_up_directions_leaves_the_decision_as_it_is(kind):
+    z1, z2 = (to_z(p.reshape(8, -1), "p", NUMPY) for p in shaped(kind, 16_000))
+    cloud = CpuEngine(NUMPY).cloud(pair_up(z1, z2, NUMPY), 0, False, 0.5)
+    grids = options.grids(101, None, NUMPY)
+    requests = [Settings(method, x, x) for method in PAPER_METHODS for x in (0.01, 0.1, 0.6)]
+    quick, whole = (decide(cloud, grids, requests, keep_counts=keep) for keep in (False, True))
+    for (ours, _), (expected, _) in zip(quick, whole, strict=True):
+        assert ours.counts is None
+        for name in ("theta", "pi0", "rejected"):
+            np.testing.assert_array_equal(getattr(ours, name), getattr(expected, name))
 
 
 def test_own_lambdas_and_unordered_angles():

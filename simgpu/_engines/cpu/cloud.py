@@ -7,19 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from simgpu._backend import NUMPY, Backend, HostArray
-from simgpu._engines.array import SortedCloud
 from simgpu._engines.cpu import grid, mixtures, steps, sums
 from simgpu._engines.cpu.jit import launch
-from simgpu._method.guarded.floor import ADDED
+from simgpu._engines.searching import UNFINISHED, Found, SearchingView
+from simgpu._method.guarded.floor import VARIANTS
 from simgpu._method.guarded.mixture import Mixture
 from simgpu._method.scales import CEILING, TIE, Pairs
 from simgpu._method.sim.null import Moments
 from simgpu._method.sim.threshold import SLACK, Step
-from simgpu._method.stages import View, mirror_rate, normal_rate
-from simgpu._util.threads import in_threads
+from simgpu._method.stages import mirror_rate, normal_rate
 
-# A step of the array engine, given its view, where that lies in ours, and the level.
-_BySorting = Callable[[View, tuple[slice, HostArray], HostArray | float], Step]
+# So many values fill the cache.
+_SORTED_AT_ONCE = 2**17
 
 
 class GridCloud:
@@ -34,25 +33,23 @@ class GridCloud:
         #: How far below a cut a window reaches.
         self.margin = min(width / 4, 0.5)
 
-    def along(self, cos: HostArray, sin: HostArray) -> "GridView":
-        return GridView(self, cos, sin)
+    def along(self, cos: HostArray, sin: HostArray, only_best: bool = False) -> "GridView":
+        return GridView(self, cos, sin, only_best)
 
     def histogram(self) -> HostArray:
         return mixtures.histogram_of(self.pairs)
 
-    def fit_mixture(self, folded: HostArray) -> Mixture:
-        return mixtures.fit_mixture(folded)
+    def fit_mixture(self, histogram: HostArray) -> Mixture:
+        return mixtures.fit_mixture(histogram)
 
 
-class GridView:
-    def __init__(self, cloud: GridCloud, cos: HostArray, sin: HostArray) -> None:
-        self._cloud, self._m = cloud, cloud.pairs.m
-        self._shape = (len(self._m), cos.shape[1])
-        self._cos, self._sin = self._each(cos), self._each(sin)
-        self._moments: dict[float, Moments] = {}
+class GridView(SearchingView):
+    def __init__(self, cloud: GridCloud, cos: HostArray, sin: HostArray, only_best: bool) -> None:
+        super().__init__(cloud.pairs, cos, sin, NUMPY, _SORTED_AT_ONCE)
+        self._cloud, self._m, self._only_best = cloud, cloud.pairs.m, only_best
+        self._sums: dict[float, HostArray] = {}
 
     def _each(self, x: HostArray | float) -> HostArray:
-        """One value for each row and direction, in the one layout that kernels are compiled for."""
         out = np.empty(self._shape)
         out[...] = x
         return out
@@ -74,18 +71,21 @@ class GridView:
 
     @cached_property
     def halves(self) -> tuple[HostArray, HostArray]:
+        if 0 in self._sums:
+            n_reflected, *_, not_negative = self._sums[0]
+            return n_reflected / 2, n_reflected / 2 + not_negative
         positive, not_negative = self._m - self._ranks(np.zeros(self._shape), TIE)
         return positive, positive + not_negative
 
     def tails(self, cuts: HostArray) -> tuple[HostArray, HostArray]:
         n = cuts.shape[1]
-        ranks = self._ranks(np.concatenate([cuts, -cuts], axis=1))
+        ranks = self._ranks(np.concatenate([cuts, -cuts], axis=1) + 0 * self._m)
         return ranks[0, :, :n], self._m - ranks[1, :, n:]
 
     def moments(self, c: float) -> Moments:
-        if c not in self._moments:
-            self._moments[c] = Moments(*self._over_blocks(sums.moments, 3, self._shape[1], c))
-        return self._moments[c]
+        if c not in self._sums:
+            self._sums[c] = self._over_blocks(sums.moments, 4, self._shape[1], c)
+        return Moments(*self._sums[c][:3])
 
     def _over_pairs(self, kernel: Callable[..., None], *arguments: object) -> None:
         z1, z2 = self._cloud.pairs.z1, self._cloud.pairs.z2
@@ -117,67 +117,27 @@ class GridView:
         self._over_pairs(sums.reject, self._each(cut), rejected, largest)
         return rejected, np.maximum.reduce(largest, axis=-1, keepdims=True)
 
-    def normal_step(self, sigma: HostArray, level: HostArray | float) -> Step:
-        sigma, rate = self._each(sigma), self._each(normal_rate(self._m, level, NUMPY))
-        return self._step(
-            steps.normal_steps,
-            (sigma, rate),
-            level,
-            lambda view, at, level: view.normal_step(sigma[at], level),
-        )
+    def search_normal(self, sigma: HostArray, level: HostArray | float) -> Found:
+        rate = self._each(normal_rate(self._m, level, NUMPY))
+        return self._search(steps.normal_steps, sigma, rate)
 
-    def mirror_step(self, level: HostArray | float, *, guard: bool = False) -> Step:
+    def search_mirror(self, level: HostArray | float, guard: bool) -> Found:
         rate = mirror_rate(self._m, self.halves, level, guard, NUMPY)
-        return self._step(
-            steps.mirror_steps,
-            (np.array(self.halves), rate, guard, np.zeros((3, *self._shape))),
-            level,
-            lambda view, _, level: view.mirror_step(level, guard=guard),
-        )
+        no_floor = np.zeros((3, *self._shape))
+        return self._search(steps.mirror_steps, np.array(self.halves), rate, guard, no_floor)
 
-    def guarded_steps(self, sigma: HostArray, level: float) -> Step:
-        each = GridView(self._cloud, *(np.repeat(x, len(ADDED), 1) for x in (self._cos, self._sin)))
-        halves = np.repeat(self.halves, len(ADDED), axis=-1)
-        floor = np.array(
-            [each._each(x) for x in (sigma, self._cloud.pairs.n_listed, np.array(ADDED))]
-        )
+    def search_guarded(self, sigma: HostArray, level: float) -> Found:
+        each = self._cloud.along(*(np.repeat(x, len(VARIANTS), 1) for x in (self._cos, self._sin)))
+        halves = np.repeat(self.halves, len(VARIANTS), axis=-1)
+        floor = np.array([each._each(x) for x in (sigma, self._pairs.n_listed, np.array(VARIANTS))])
+        return each._search(steps.mirror_steps, halves, each._each(level * SLACK), True, floor)
 
-        def by_sorting(view: View, at: tuple[slice, HostArray], _: object) -> Step:
-            rows, wanted = at
-            found = view.guarded_steps(sigma[rows], level)
-            return Step(n=found.n[:, wanted], cut=found.cut[:, wanted])
-
-        arguments = (halves, each._each(level * SLACK), True, floor)
-        return each._step(steps.mirror_steps, arguments, level, by_sorting)
-
-    def _step(
-        self,
-        kernel: Callable[..., None],
-        arguments: tuple[object, ...],
-        level: HostArray | float,
-        by_sorting: _BySorting,
-    ) -> Step:
-        out, cloud = np.empty((2, *self._shape)), self._cloud
-        common = (cloud.grid, cloud.outline, cloud.margin, self._m, self._cos, self._sin)
-        # A direction touches about a fiftieth of the pairs.
-        launch(kernel, self._cos.size, cloud.size * self._shape[1] // 50, *common, *arguments, out)
-        if out[0].min() == steps.UNFINISHED:
-            for b in np.flatnonzero(out[0].min(axis=1) == steps.UNFINISHED):
-                self._finish(int(b), level, by_sorting, out)
-        return Step(out[0], out[1])
-
-    def _finish(
-        self, b: int, level: HostArray | float, by_sorting: _BySorting, out: HostArray
-    ) -> None:
-        """Hand a row's unfinished directions to the array engine, a cacheful at a time."""
-        rows, left = slice(b, b + 1), np.flatnonzero(out[0, b] == steps.UNFINISHED)
-        row = SortedCloud(self._cloud.pairs.rows(rows), NUMPY)
-        own, size = level if isinstance(level, float) else level[rows], row.pairs.z2.size
-        groups = np.array_split(left, min(len(left), math.ceil(len(left) * size / 2**17)))
-
-        def sort(start: int, stop: int) -> None:
-            for group in groups[start:stop]:
-                at = rows, group
-                out[:, rows, group] = by_sorting(row.along(self._cos[at], self._sin[at]), at, own)
-
-        in_threads(sort, len(groups), most=4)
+    def _search(self, kernel: Callable[..., None], *arguments: object) -> Found:
+        out, cloud, directions = np.empty((2, *self._shape)), self._cloud, self._shape[1]
+        order = np.arange(directions)
+        if self._only_best:  # A coarse grid first, so that there is soon a good count to beat.
+            order = np.argsort(order % 10 != 5, stable=True)
+        data = (cloud.grid, cloud.outline, cloud.margin, self._m, self._cos, self._sin)
+        work = cloud.size * directions // 50  # A direction touches about a fiftieth of the pairs.
+        launch(kernel, self._cos.size, work, *data, order, self._only_best, *arguments, out)
+        return Found(Step(n=out[0], cut=out[1]), out[0] == UNFINISHED)

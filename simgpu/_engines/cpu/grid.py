@@ -21,6 +21,12 @@ _RANGE = 8.5
 _BLOCK = 2**18
 # Bounds are widened by this much, which covers the rounding of a projection many times over.
 _PAD = 1e-12
+# A run is projected in whole vectors of this many, and the excess is overwritten or ignored. Most
+# runs are short, and their remainders would take longer than all the rest.
+_STRIDE = 16
+
+# A line through the grid, as cell = intercept − slope · x, and the last cell.
+Line = tuple[float, float, float]
 
 
 class Grid(NamedTuple):
@@ -54,28 +60,37 @@ def _bin(value: float, bins: int) -> np.uint32:
 
 
 @helper
-def _crossing(x: float, cut: float, cos: float, over_sin: float, cells: int) -> np.uint32:
-    return _bin((cut - cos * x) * over_sin, cells)
+def _line(row: Grid, cos: float, sin: float, cut: float, side: float) -> Line:
+    """Where z(θ) = cut, moved a little to one side."""
+    cells = row.edges.shape[1] - 1
+    scale = cells / _RANGE / max(sin, 1e-100)
+    padded = cut + side * _PAD * (1 + abs(cut))
+    return padded * scale - _LOW * (cells / _RANGE), cos * scale, cells - 1.0
+
+
+@helper
+def _cell_at(line: Line, x: float) -> np.uint64:
+    intercept, slope, last = line
+    cell = intercept - slope * x
+    cell = cell if cell > 0 else 0.0
+    return np.uint64(np.int64(cell if cell < last else last))
 
 
 @helper
 def run_of(
     row: Grid, strip: int, cos: float, sin: float, low: float, high: float
-) -> tuple[int, int]:
+) -> tuple[np.uint64, np.uint64]:
     """The cells [first, last) of a strip outside which z(θ) is surely below low or above high."""
-    cells, over_sin = row.edges.shape[1] - 1, 1 / max(sin, 1e-100)
-    first = _crossing(row.span[strip, 1], low - _PAD * (1 + abs(low)), cos, over_sin, cells)
-    last = _crossing(row.span[strip, 0], high + _PAD * (1 + abs(high)), cos, over_sin, cells)
-    return np.uint64(first), np.uint64(last) + np.uint64(1)  # type: ignore[return-value]
+    first = _cell_at(_line(row, cos, sin, low, -1.0), row.span[strip, 1])
+    return first, _cell_at(_line(row, cos, sin, high, 1.0), row.span[strip, 0]) + np.uint64(1)
 
 
 @helper
 def at_most(row: Grid, cos: float, sin: float, cut: float) -> int:
     """An upper bound on #{z(θ) ≤ cut} that looks at no pair."""
-    cells, over_sin = row.edges.shape[1] - 1, 1 / max(sin, 1e-100)
-    padded, total = cut + _PAD * (1 + abs(cut)), 0
+    line, total = _line(row, cos, sin, cut, 1.0), 0
     for strip in range(row.edges.shape[0]):
-        last = _crossing(row.span[strip, 0], padded, cos, over_sin, cells) + np.uint32(1)
+        last = _cell_at(line, row.span[strip, 0]) + np.uint64(1)
         total += np.int64(row.edges[strip, last]) - np.int64(row.edges[strip, 0])  # type: ignore[assignment]
     return total
 
@@ -90,7 +105,7 @@ def window(
         first, last = run_of(row, strip, cos, sin, low, high)
         start, stop = np.int64(row.edges[strip, first]), np.int64(row.edges[strip, last])
         below += start - np.int64(row.edges[strip, 0])  # type: ignore[assignment]
-        for i in range(stop - start):
+        for i in range((stop - start + _STRIDE - 1) // _STRIDE * _STRIDE):
             at = np.uint64(start + i)
             out[np.uint64(n + i)] = cos * row.x[at] + sin * row.y[at]
         n += stop - start  # type: ignore[assignment]
@@ -152,11 +167,12 @@ def build(pairs: Pairs) -> tuple[Grid, int, float]:
     blocks = -(-size // _BLOCK)
     strips = max(1, round(math.sqrt(size / blocks) / 4.5))  # Tuned, as is the 8 below.
     grid = Grid(
-        np.empty((rows, size)),
-        np.empty((rows, size)),
+        np.empty((rows, size + _STRIDE)),
+        np.empty((rows, size + _STRIDE)),
         np.empty((rows, blocks * strips, 8 * strips + 1), np.uint32),
         np.empty((rows, blocks * strips, 2)),
     )
+    grid.x[:, size:] = grid.y[:, size:] = 0
     launch(_file, rows * blocks, rows * size, pairs.z1, pairs.z2, blocks, grid)
     return grid, blocks, _RANGE / strips
 

@@ -141,8 +141,8 @@ def _fit_mixtures(start: int, stop: int, folded: HostArray, out: HostArray) -> N
         out[2, row, 0], out[3, row, 0], out[4, row, 0] = slope, variance, y_variance
 
 
-def fit_mixture(folded: HostArray) -> Mixture:
-    rows = len(folded)
+def fit_mixture(histogram: HostArray) -> Mixture:
+    rows = len(histogram)
     out = np.empty((len(Mixture._fields), rows, 1))
-    launch(_fit_mixtures, rows, rows * _FIT_COST, np.ascontiguousarray(folded), out)
+    launch(_fit_mixtures, rows, rows * _FIT_COST, histogram[:, 0] + histogram[:, 1], out)
     return Mixture._make(out)

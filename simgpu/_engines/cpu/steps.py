@@ -2,7 +2,8 @@
 
 The count is the largest fixed point of k ↦ #{z(θ) ≤ cut(k)}. The map never decreases, so iterating
 it from any upper bound descends to that point. The first rounds use the grid's bounds alone, and
-the last ones project only a thin window around the cut.
+the last ones project only a thin window around the cut. With ``only_best``, a count is given up as
+0 once it has descended below the best of its row.
 """
 
 import math
@@ -13,13 +14,13 @@ from simgpu._backend import HostArray
 from simgpu._engines.cpu.grid import Grid, at_most, count_up_to, row_of, window
 from simgpu._engines.cpu.jit import helper, kernel
 from simgpu._engines.cpu.normal import ndtri
+from simgpu._engines.searching import UNFINISHED
 from simgpu._method.scales import CEILING, TIE
 from simgpu._method.sim.threshold import MIRROR_TIE
 
 #: Values that hug the BH line can need a round each. After this many the count is returned as
 #: UNFINISHED, and the caller sorts.
 ROUNDS = 64
-UNFINISHED = -1
 
 # A window's extent is [low, high], with so many values below it and so many in its buffer.
 Window = tuple[float, float, int, int]
@@ -46,15 +47,17 @@ def _normal_cut(k: int, sigma: float, rate: float) -> float:
 @kernel
 def normal_steps(
     start: int, stop: int, grid: Grid, outline: Grid, margin: float, m: HostArray, cos: HostArray,
-    sin: HostArray, sigma: HostArray, rate: HostArray, out: HostArray,
+    sin: HostArray, order: HostArray, only_best: bool, sigma: HostArray, rate: HostArray,
+    out: HostArray,
 ) -> None:  # fmt: skip
     """out[0] is the count and out[1] its cut. Each job is one row and direction."""
     values, width = np.empty(grid.x.shape[1]), cos.shape[1]
+    least = np.ones(len(m))  # The least count that is still of interest in each row.
     for job in range(start, stop):
-        b, d = job // width, job % width
+        b, d = job // width, order[job % width]
         row, rough, c, s = row_of(grid, b), row_of(outline, b), cos[b, d], sin[b, d]
         k = int(m[b, 0]) if sigma[b, d] > 0 and rate[b, d] > 0 else 0
-        while k > 0:
+        while k >= least[b]:
             bound = at_most(rough, c, s, _normal_cut(k, sigma[b, d], rate[b, d]))
             k, stalled = min(k, bound), bound > 0.9 * k
             if stalled:
@@ -62,7 +65,7 @@ def normal_steps(
         held: Window = _EMPTY
         out[0, b, d], out[1, b, d] = UNFINISHED, -math.inf
         for _ in range(ROUNDS):
-            if k == 0:
+            if k < least[b]:
                 out[0, b, d] = 0
                 break
             cut = _normal_cut(k, sigma[b, d], rate[b, d])
@@ -71,6 +74,8 @@ def normal_steps(
                 out[0, b, d], out[1, b, d] = found, cut
                 break
             k = found
+        if only_best:
+            least[b] = max(least[b], out[0, b, d])
 
 
 @helper
@@ -133,12 +138,14 @@ def _march(
     row: Grid, cos: float, sin: float, m: int, rate: float, offset: int, finest: float
 ) -> tuple[int, float]:
     """An upper bound on the count, and an s such that the cut is known to be at or below −s."""
-    k, s, step = m, 0.0, 1.0
+    k, s, step, has_overshot = m, 0.0, 1.0, False
     while step > finest and k > 0 and s < 40:
         if m - at_most(row, cos, sin, s + step) > int(rate * k) - offset:
             s += step
             k = min(k, at_most(row, cos, sin, -s))
         else:
+            has_overshot = True
+        if has_overshot:
             step /= 2
     return k, s
 
@@ -146,8 +153,8 @@ def _march(
 @kernel
 def mirror_steps(
     start: int, stop: int, grid: Grid, outline: Grid, margin: float, m: HostArray, cos: HostArray,
-    sin: HostArray, halves: HostArray, rate: HostArray, guard: bool, floor: HostArray,
-    out: HostArray,
+    sin: HostArray, order: HostArray, only_best: bool, halves: HostArray, rate: HostArray,
+    guard: bool, floor: HostArray, out: HostArray,
 ) -> None:  # fmt: skip
     """As `normal_steps`, with the cuts of `simgpu._method.sim.threshold.mirror_step`.
 
@@ -155,8 +162,9 @@ def mirror_steps(
     what is added to the mirror count under a floor.
     """
     values, images, width = np.empty(grid.x.shape[1]), np.empty(grid.x.shape[1]), cos.shape[1]
+    least = np.ones(len(m))  # The least count that is still of interest in each row.
     for job in range(start, stop):
-        b, d = job // width, job % width
+        b, d = job // width, order[job % width]
         row, c, s, size = row_of(grid, b), cos[b, d], sin[b, d], int(m[b, 0])
         total = int(halves[1, b, d])
         available = total - int(halves[0, b, d])
@@ -165,6 +173,9 @@ def mirror_steps(
         k, passed = 0, 0.0
         if rate[b, d] > 0:
             k, passed = _march(row_of(outline, b), c, s, size, rate[b, d], added, margin / 2)
+        out[0, b, d], out[1, b, d] = 0, -math.inf
+        if k < least[b]:
+            continue
         held: Window = _EMPTY
         top = _exact_window(row, c, s, passed, passed + 3 * margin, images)
         settled, before = 0, -2
@@ -173,7 +184,7 @@ def mirror_steps(
             # Without a floor, the cut depends on k only through the mirror images allowed.
             allowed = int(rate[b, d] * k) - added
             state = k if sigma > 0 else allowed
-            if k == 0 or (guard and rate[b, d] * k < 1):
+            if k < least[b] or (guard and rate[b, d] * k < 1):
                 out[0, b, d], out[1, b, d] = 0, -math.inf
                 break
             if state == before:
@@ -197,3 +208,5 @@ def mirror_steps(
                 cut = min(cut, sigma * ndtri(tail))
             k, held = _count(row, c, s, cut, margin, held, values)
             out[1, b, d] = cut
+        if only_best:
+            least[b] = max(least[b], out[0, b, d])

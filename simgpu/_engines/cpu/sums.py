@@ -51,9 +51,9 @@ def _suffix_sums(row: Grid, out: HostArray) -> None:
 
 @helper
 def _above(
-    row: Grid, sums: HostArray, cos: float, sin: float, cut: float, values: HostArray
-) -> tuple[float, float, float]:
-    """The number, sum and sum of squares of the z(θ) that exceed the cut."""
+    row: Grid, sums: HostArray, cos: float, sin: float, low: float, cut: float, values: HostArray
+) -> tuple[float, float, float, float]:
+    """The number, sum and sum of squares of the z(θ) above the cut, and the number from low up."""
     count, total, squares = 0.0, 0.0, 0.0
     for strip in range(row.edges.shape[0]):
         last = run_of(row, strip, cos, sin, cut, cut)[1]
@@ -61,27 +61,28 @@ def _above(
         count += row.edges[strip, -1] - row.edges[strip, last]
         total += cos * s[0] + sin * s[1]
         squares += cos * cos * s[2] + 2 * cos * sin * s[3] + sin * sin * s[4]
-    n = window(row, cos, sin, cut, cut, values)[1]
-    more, rest, rest_squared = _sum_above(values, n, cut)
-    return count + more, total + rest, squares + rest_squared
+    n = window(row, cos, sin, low, cut, values)[1]
+    more, rest, rest_squared, from_low = _sum_above(values, n, low, cut)
+    return count + more, total + rest, squares + rest_squared, count + from_low
 
 
 @summing
-def _sum_above(values: HostArray, n: int, cut: float) -> tuple[int, float, float]:
-    count, total, squares = 0, 0.0, 0.0
+def _sum_above(values: HostArray, n: int, low: float, cut: float) -> tuple[int, float, float, int]:
+    count, total, squares, from_low = 0, 0.0, 0.0, 0
     for i in range(n):
         kept = values[i] if values[i] > cut else 0.0
         count += values[i] > cut
         total += kept
         squares += kept * kept
-    return count, total, squares
+        from_low += values[i] >= low
+    return count, total, squares, from_low
 
 
 @kernel
 def moments(
     start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, c: float, out: HostArray
 ) -> None:
-    """The reflected sample's size, sum and sum of squares. Jobs are as in `ranks`."""
+    """The reflected sample's size, sum and sum of squares; and with c = 0, #{z ≥ 0}."""
     values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
     sums = np.empty((grid.edges.shape[1] // blocks, grid.edges.shape[2], 5))
     for job in range(start, stop):
@@ -89,13 +90,14 @@ def moments(
         row = block_of(grid, b, block, blocks)
         if job == start or d == 0:
             _suffix_sums(row, sums)
-        kept = _above(row, sums, cos[b, d], sin[b, d], -c if c > 0 else TIE, values)
-        reflected = kept
+        kept = _above(row, sums, cos[b, d], sin[b, d], -c or -TIE, -c or TIE, values)
+        reflected, below_c = kept, np.nextafter(c, 0.0)
         if c > 0:
-            reflected = _above(row, sums, cos[b, d], sin[b, d], np.nextafter(c, 0.0), values)
+            reflected = _above(row, sums, cos[b, d], sin[b, d], below_c, below_c, values)
         out[0, b, block, d] = kept[0] + reflected[0]
         out[1, b, block, d] = kept[1] - reflected[1]
         out[2, b, block, d] = kept[2] + reflected[2]
+        out[3, b, block, d] = kept[3]
 
 
 @summing

@@ -5,6 +5,7 @@ They have been run through real CuPy on a CPU, in the tests, and not on a GPU.
 
 from simgpu._backend import Backend
 from simgpu._engines.array import ArrayEngine
+from simgpu._engines.cuda import twins  # noqa: F401  They register themselves.
 from simgpu._engines.cuda.engine import CudaEngine
 from simgpu._engines.cuda.launch import MODULE
 from simgpu._engines.cuda.rows import KernelBackend

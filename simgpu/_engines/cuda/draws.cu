@@ -45,3 +45,9 @@ extern "C" __global__ void draw(
         else out[i] = 2 * gamma_deviate(stream, counter, n, df / 2);
     }
 }
+
+// The normal scale of p-values. NaN stays NaN.
+extern "C" __global__ void p_to_z(const double *p, Index n, double *out) {
+    for (Index i = first_value(); i < n; i += value_stride())
+        out[i] = isnan(p[i]) ? p[i] : normcdfinv(clamp(p[i], P_MIN, P_MAX));
+}

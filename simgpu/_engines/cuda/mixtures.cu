@@ -1,4 +1,4 @@
-// The guarded mixture in one launch, and the histogram that it is fitted to.
+// The guarded method's histogram, the mixture that is fitted to it, and the direction that follows.
 
 #define CELLS (X_BINS * Y_BINS)
 
@@ -24,30 +24,16 @@ extern "C" __global__ void pair_histogram(
         if (counts[cell]) atomicAdd(&out[row * 2 * CELLS + cell], (double)counts[cell]);
 }
 
-// Replace each thread's sums by the block's. They are added in one fixed order.
-template <int N> __device__ inline void share_totals(double (&sums)[N]) {
-    __shared__ double parts[N][THREADS], totals[N];
-#pragma unroll
-    for (int i = 0; i < N; i++) parts[i][threadIdx.x] = sums[i];
-    __syncthreads();
-    if (threadIdx.x < N) {
-        double total = 0;
-        for (int thread = 0; thread < THREADS; thread++) total += parts[threadIdx.x][thread];
-        totals[threadIdx.x] = total;
-    }
-    __syncthreads();
-#pragma unroll
-    for (int i = 0; i < N; i++) sums[i] = totals[i];
-}
-
 __device__ inline double cell_x(int cell) { return (cell / Y_BINS - Y_BINS + 0.5) * WIDTH; }
 __device__ inline double cell_y(int cell) { return (cell % Y_BINS + 0.5) * WIDTH; }
 
 // The guarded method's mixture: a block for each row. `out` is (fields of Mixture, rows).
-extern "C" __global__ void fit_mixture(const double *folded, double *out) {
-    const double *counts = folded + (Index)blockIdx.x * CELLS;
+extern "C" __global__ void fit_mixture(Index first_block, const double *histogram, Index rows, double *out) {
+    __shared__ double counts[CELLS]; // A thread reads only the cells that it wrote.
+    histogram += BLOCK * 2 * CELLS;
     double moments[4] = {};
     for (int cell = threadIdx.x; cell < CELLS; cell += THREADS) {
+        counts[cell] = histogram[cell] + histogram[CELLS + cell];
         double count = counts[cell], x = cell_x(cell), y = cell_y(cell);
         moments[0] += count, moments[1] += count * x * x;
         moments[2] += count * x * y, moments[3] += count * y * y;
@@ -104,9 +90,38 @@ extern "C" __global__ void fit_mixture(const double *folded, double *out) {
         variance = fmax(within_xx - slope * within_xy, LEAST_X_VARIANCE);
     }
     if (threadIdx.x != 0) return;
-    Index rows = gridDim.x;
-    double *own = out + blockIdx.x;
+    double *own = out + BLOCK;
     own[0] = weight[1] * x[1] + weight[2] * x[2];
     own[rows] = weight[1] * y[1] + weight[2] * y[2];
     own[2 * rows] = slope, own[3 * rows] = variance, own[4 * rows] = y_variance;
+}
+
+// The twin of choose_blind: a thread for each row. `out` is (theta, cos, sin, sigma, empty; rows).
+extern "C" __global__ void choose_blind(
+    const double *signal_x, const double *signal_y, const double *slopes, const double *variances,
+    const double *y_variance, const double *histogram, Index rows, const double *theta,
+    const double *cosine, const double *sine, Index directions, double *out
+) {
+    for (Index row = first_value(); row < rows; row += value_stride()) {
+        double slope = slopes[row], variance = variances[row], best_score = -infinity();
+        double discounted = slope * -expm1(slope * slope * (-1 / (FAINT_SLOPE * FAINT_SLOPE)));
+        Index best = 0;
+        for (Index d = 0; d < directions; d++) {
+            double along_y = cosine[d] * discounted + sine[d];
+            double spread = along_y * along_y * y_variance[row] + cosine[d] * cosine[d] * variance;
+            double score = project(cosine[d], sine[d], signal_x[row], signal_y[row]) / sqrt(spread);
+            if (score > best_score || (score == best_score && theta[d] > theta[best])) best = d, best_score = score;
+        }
+        double correlation = fmin(ceil(slope / sqrt(slope * slope + variance) * 100) / 100, 0.0);
+        const int xs[] = INNER_X, ys[] = INNER_Y;
+        double promising = 0, mirrored = 0;
+        for (int x = xs[0]; x < xs[1]; x++)
+            for (int y = ys[0]; y < ys[1]; y++) {
+                const double *cell = histogram + row * 2 * CELLS + x * Y_BINS + y;
+                promising += cell[0], mirrored += cell[CELLS];
+            }
+        out[row] = theta[best], out[rows + row] = cosine[best], out[2 * rows + row] = sine[best];
+        out[3 * rows + row] = sqrt(1 + 2 * correlation * cosine[best] * sine[best]);
+        out[4 * rows + row] = promising - EMPTY_RATIO * mirrored > 3 * sqrt(promising);
+    }
 }

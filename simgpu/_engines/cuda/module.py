@@ -1,5 +1,6 @@
 """A module of CUDA kernels: compiled on first use, and used once it has matched the array path."""
 
+import sys
 import threading
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
@@ -15,6 +16,8 @@ from simgpu._util.errors import BackendError, warn
 THREADS = 128
 #: A fused multiply-add would move a projection by one bit, and with it a tie.
 OPTIONS = ("--std=c++17", "--fmad=false")
+# Kernels that CuPy has kept on disk are ready within so many seconds, and need no notice.
+_NOTICE_AFTER = 1.0
 
 #: For each module's name and device that has been tried, why it cannot be used, or None.
 failures: dict[tuple[str, int], str | None] = {}
@@ -34,10 +37,8 @@ class Module:
     _compiled: dict[Any, Any] = field(default_factory=dict)
 
     def source(self) -> str:
-        lines = []
-        for name, value in {"THREADS": THREADS, **self.constants}.items():
-            spelt = "{" + ", ".join(map(str, value)) + "}" if isinstance(value, tuple) else value
-            lines.append(f"#define {name} {spelt}")
+        constants = {"THREADS": THREADS, **self.constants}
+        lines = [f"#define {name} {_spelt(value)}" for name, value in constants.items()]
         folder, names = files(__package__), ("common.cuh", *self.sources)
         return "\n".join([*lines, *(folder.joinpath(name).read_text("utf-8") for name in names)])
 
@@ -69,6 +70,8 @@ class Module:
         return False
 
     def _failure_on(self, be: Backend) -> str | None:
+        notice = threading.Timer(_NOTICE_AFTER, _announce)
+        notice.start()
         try:
             with be.scope():
                 ours = [be.to_host(x) for x in self.answers(be)]
@@ -76,10 +79,23 @@ class Module:
             if be.is_out_of_memory(error):
                 raise
             return f"failed to compile or run ({type(error).__name__}: {str(error)[:300]})"
+        finally:
+            notice.cancel()
         pairs = zip(ours, self.answers(NUMPY), strict=True)
         if all(np.allclose(a, b, rtol=1e-7, atol=1e-10, equal_nan=True) for a, b in pairs):
             return None
         return "disagree with the array engine"
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, tuple):
+        return "{" + ", ".join(map(str, value)) + "}"
+    return f"{value}ull" if isinstance(value, int) and value >= 2**63 else f"({value})"
+
+
+def _announce() -> None:
+    if sys.stderr is not None and sys.stderr.isatty():
+        print("simgpu: compiling CUDA kernels, which CuPy keeps for next time.", file=sys.stderr)
 
 
 def _argument(x: Array | int | float, be: CupyBackend) -> Any:

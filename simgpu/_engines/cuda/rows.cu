@@ -11,6 +11,15 @@ extern "C" __global__ void tally(
     }
 }
 
+// The true values in each row. `out` starts as zeros.
+extern "C" __global__ void count_rows(const bool *mask, Index size, Index pieces, double *out) {
+    Index row = blockIdx.x / pieces;
+    Span span = piece_of(size, blockIdx.x % pieces, pieces);
+    unsigned count[1] = {};
+    for (Index i = span.first + threadIdx.x; i < span.last; i += THREADS) count[0] += mask[row * size + i];
+    add_counts(count, out, [=](Index) { return row; });
+}
+
 // How many of each sorted row of `length` lie below each of its n values, or at or below.
 extern "C" __global__ void search_rows(
     const double *ordered, Index length, const double *values, Index rows, Index n, Index or_equal,
@@ -40,7 +49,7 @@ extern "C" __global__ void suffix_scan(
     const int run = SCAN_TILE / THREADS;
     Index row = blockIdx.x / tiles * n, tile = blockIdx.x % tiles;
     Index first = tile * SCAN_TILE + threadIdx.x * run, last = min(first + run, n);
-    double nothing = is_sum ? 0.0 : __longlong_as_double(0x7ffll << 52), value = nothing;
+    double nothing = is_sum ? 0.0 : infinity(), value = nothing;
     for (Index i = first; i < last; i++) value = combine(value, x[row + i], is_sum);
     each[threadIdx.x] = value;
     __syncthreads();

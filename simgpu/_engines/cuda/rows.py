@@ -1,29 +1,50 @@
 """CuPy with kernels of our own for the operations along rows that it lacks."""
 
-from collections.abc import Callable
-from typing import Any, Literal
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Literal
 
 from simgpu._backend import Array
 from simgpu._backend.cupy_backend import CupyBackend
-from simgpu._engines.cuda.launch import SCAN_TILE, blocks_for, launch
+from simgpu._engines.cuda.launch import SCAN_TILE, blocks_for, launch, pieces_for
+from simgpu._engines.cuda.module import THREADS
 
 # CuPy's fusion of each function, for each set of the numbers among its arguments.
 _fused: dict[tuple[Any, ...], Any] = {}
 
 
+def _leaves(x: Any) -> list[Any]:
+    return [leaf for part in x for leaf in _leaves(part)] if isinstance(x, tuple) else [x]
+
+
+def _with_arrays(x: Any, arrays: Iterator[Array]) -> Any:
+    """The same tuples and numbers, with other arrays."""
+    if isinstance(x, tuple):
+        return getattr(x, "_make", tuple)(_with_arrays(part, arrays) for part in x)
+    return x if isinstance(x, int | float) else next(arrays)
+
+
 class KernelBackend(CupyBackend):
+    twins: ClassVar[dict[Any, Any]] = {}
+
     def run_elementwise(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-        numbers = tuple(x if isinstance(x, int | float) else None for x in arguments)
+        numbers = _with_arrays(arguments, itertools.repeat(None))
 
         def of_arrays(*arrays: Array) -> Any:
-            remaining = iter(arrays)
-            return function(*(next(remaining) if x is None else x for x in numbers), self)
+            return function(*_with_arrays(numbers, iter(arrays)), self)
 
-        if (key := (function, *numbers)) not in _fused:
+        if (key := (function, numbers)) not in _fused:
             _fused[key] = self.fuse(of_arrays, function.__name__)
-        return _fused[key](
-            *(x for x, number in zip(arguments, numbers, strict=True) if number is None)
-        )
+        return _fused[key](*(x for x in _leaves(arguments) if not isinstance(x, int | float)))
+
+    def count(self, mask: Array) -> Array:
+        size = mask.shape[-1]
+        if size < THREADS or mask.size == 0 or mask.dtype != self.xp.bool:
+            return super().count(mask)
+        out = self.xp.zeros(mask.shape[:-1])
+        pieces = pieces_for(out.size, size)
+        launch(self, "count_rows", out.size * pieces, mask, size, pieces, out)
+        return out
 
     def tally(self, cells: Array, size: int, weights: Array | None = None) -> Array:
         cells = self.contiguous(cells)

@@ -6,22 +6,10 @@
 // a passing value, and those that cannot. The few bins in doubt are gathered in a second pass and
 // settled exactly. If they hold too much for that, they get a finer histogram first.
 //
+// Float32 screens each pair and each test, and float64 is used only where that leaves a doubt.
+//
 // A job is one row and direction. One that is not settled within ROUNDS passes is left UNFINISHED,
 // and the caller sorts it.
-
-// Doubles as integers in the same order, so that the edges of bins are exact at any width.
-typedef unsigned long long Key;
-#define ZERO_KEY (1ull << 63)
-
-__device__ inline Key key_of(double x) {
-    Key size = (Key)__double_as_longlong(fabs(x));
-    return x < 0 ? ZERO_KEY - size : ZERO_KEY + size;
-}
-
-__device__ inline double value_of(Key key) {
-    return key < ZERO_KEY ? -__longlong_as_double((long long)(ZERO_KEY - key))
-                          : __longlong_as_double((long long)(key - ZERO_KEY));
-}
 
 #define BINS 1024
 #define BINS_PER_THREAD (BINS / THREADS)
@@ -29,13 +17,17 @@ __device__ inline double value_of(Key key) {
 #define MOST_IN_DOUBT 64 // bins at a time, from the top, so that every round narrows the search
 #define FAR_OUT -16.0    // the first histogram starts here,
 #define FIRST_SHIFT 45   // with 128 bins to each power of two
+// Each is well above what float32 can be out by: in a projection, for each unit of its terms;
+// and in a normal tail above 1e-30, as a share of it.
+#define SCREEN_ERROR 0x1p-18f
+#define SCREEN_MARGIN 1e-3f
 
 enum Phase { COUNTING, GATHERING, DONE };
 
 struct Job {
     const double *z1, *z2;
-    double cosine, sine, rate, sigma, listed;
-    int rule, direction;
+    double cosine, sine, rate, sigma, listed, added;
+    int rule;
 };
 
 struct Search {
@@ -46,7 +38,8 @@ struct Search {
     double best_cut; // and a cut that gives it
     Index settled;   // of so many smallest values, none beyond `best` passes
     Index values_below, images_below; // the window
-    int shift, phase, passes;
+    int shift, phase;
+    bool is_first; // pass
 };
 
 struct Tally {
@@ -61,28 +54,40 @@ struct Scratch {
 };
 static_assert(sizeof(Scratch) <= SCRATCH_BYTES, "cloud.py must allocate more for each job");
 
-__device__ inline bool passes(const Job &job, double t, double k, double j) {
-    double allowed = job.rate * k;
-    if (job.rule == NORMAL_RULE) return allowed >= 1 || t <= job.sigma * normcdfinv(allowed);
+__device__ inline bool passes(const Job &job, Key key, unsigned k, unsigned j) {
+    double t = value_of(key);
+    if (job.rule != FLOORED_RULE && rough(job.sigma) < 1e30f) {
+        float estimate = j + (job.rule == PLUS_ONE_RULE), limit = rough(job.rate) * k;
+        if (job.rule == NORMAL_RULE) estimate = normcdff(rough(t) / rough(job.sigma));
+        if (fabsf(estimate - limit) > SCREEN_MARGIN * limit + 1e-30f) return estimate < limit;
+    }
+    double allowed = job.rate * k, tail = allowed;
     if (job.rule == MIRROR_RULE) return j <= allowed;
     if (job.rule == PLUS_ONE_RULE) return j + 1 <= allowed;
-    // Under a floor, a row's three directions are the same one with three amounts added.
-    const double amounts[] = ADDED;
-    double added = job.direction == 0 ? amounts[0] : job.direction == 1 ? amounts[1] : amounts[2];
-    if (fmax(j + added, 1.0) > allowed) return false;
-    double possible_nulls = fmax(job.listed - k, job.listed / 2);
-    return t <= job.sigma * normcdfinv(allowed / (possible_nulls + allowed));
+    if (job.rule == FLOORED_RULE) {
+        if (fmax(j + job.added, 1.0) > allowed) return false;
+        tail = allowed / (fmax(job.listed - k, job.listed / 2) + allowed);
+    }
+    return tail >= 1 || t <= job.sigma * normcdfinv(tail);
 }
+
+__device__ inline bool is_guarded(const Job &job) { return job.rule == PLUS_ONE_RULE || job.rule == FLOORED_RULE; }
 
 __device__ inline Search first_search(const Job &job) {
     Search search = {};
-    bool is_guarded = job.rule == PLUS_ONE_RULE || job.rule == FLOORED_RULE;
     search.origin = key_of(FAR_OUT);
-    search.top = key_of(is_guarded ? -MIRROR_TIE : CEILING);
+    search.top = key_of(is_guarded(job) ? -MIRROR_TIE : CEILING);
     search.shift = FIRST_SHIFT;
-    search.best_cut = -__longlong_as_double(0x7ffll << 52);
+    search.best_cut = -infinity();
     search.phase = job.rate > 0 && job.sigma > 0 ? COUNTING : DONE;
+    search.is_first = true;
     return search;
+}
+
+// The bin of -size in the first pass. A float has 29 bits fewer than a double.
+__device__ inline int first_bin_of(float size) {
+    int from_origin = __float_as_int(-(float)FAR_OUT) - __float_as_int(size);
+    return from_origin < 0 ? 0 : min((from_origin >> (FIRST_SHIFT - 29)) + 1, BINS - 1);
 }
 
 __device__ inline int bin_of(const Search &search, Key key) {
@@ -116,14 +121,17 @@ __device__ inline void clear(Tally &tally) {
 }
 
 // `in_last_bin` is the thread's own count there: half of a row would otherwise queue for that bin.
+__device__ inline void count_in(unsigned *counts, int bin, unsigned &in_last_bin) {
+    if (bin == BINS - 1) in_last_bin++;
+    else atomicAdd(&counts[bin], 1u);
+}
+
 __device__ inline void record(
     const Search &search, Tally &tally, Key key, bool is_image, unsigned &in_last_bin
 ) {
     if (key > search.top) return;
     if (search.phase == COUNTING) {
-        int bin = bin_of(search, key);
-        if (bin == BINS - 1) in_last_bin++;
-        else atomicAdd(is_image ? &tally.images[bin] : &tally.values[bin], 1u);
+        count_in(is_image ? tally.images : tally.values, bin_of(search, key), in_last_bin);
     } else if (key >= search.origin) {
         unsigned place = atomicAdd(is_image ? &tally.n_images : &tally.n_values, 1u);
         tally.gathered[is_image ? CAPACITY - 1 - place : place] = key;
@@ -131,19 +139,40 @@ __device__ inline void record(
 }
 
 __device__ inline void pass_over(const Job &job, const Search &search, Span span, Tally &tally) {
+    // After the first pass, a window below zero is not touched by a size outside [inner, outer].
+    bool is_below_zero = search.top < ZERO_KEY, has_images = job.rule != NORMAL_RULE;
+    float inner = is_below_zero ? -rough(value_of(search.top)) : 0, outer = rough(infinity());
+    if (is_below_zero && search.phase == GATHERING) outer = -(float)value_of(search.origin);
+    float cosine = rough(job.cosine), sine = rough(job.sine);
     unsigned last_values = 0, last_images = 0;
     for (Index i = span.first + threadIdx.x; i < span.last; i += THREADS) {
-        double z = project(job.cosine, job.sine, job.z1[i], job.z2[i]);
-        if (z > CEILING) continue;
-        record(search, tally, key_of(z), false, last_values);
-        if (z < -TIE || job.rule == NORMAL_RULE) continue;
+        double z1 = job.z1[i], z2 = job.z2[i];
+        float x = rough(z1), y = rough(z2), screened = cosine * x + sine * y;
+        float error = SCREEN_ERROR * (fabsf(x) + fabsf(y)) + (float)(2 * MIRROR_TIE);
+        float low = fabsf(screened) - error, high = fabsf(screened) + error;
+        if (!search.is_first) {
+            if (high < inner || low > outer) continue;
+            if (is_below_zero && !has_images && screened > error) continue;
+        } else if (int bin = first_bin_of(high); low > 0 && bin == first_bin_of(low)) {
+            if (screened < 0) count_in(tally.values, bin, last_values);
+            else if (has_images) count_in(tally.images, bin, last_images);
+            last_values += screened > 0 && !is_guarded(job);
+            last_images += screened > 0 && job.rule == MIRROR_RULE;
+            continue;
+        }
+        double z = project(job.cosine, job.sine, z1, z2);
+        Key key = key_of(z);
+        if (key > key_of(CEILING)) continue;
+        record(search, tally, key, false, last_values);
+        if (key < key_of(-TIE) || !has_images) continue;
         if (job.rule != MIRROR_RULE) {
             record(search, tally, key_of(-fmax(z, 0.0) - MIRROR_TIE) + 1, true, last_images);
             continue;
         }
         // Method II's null holds each value from 0 up at -z, and each positive one just above z.
-        record(search, tally, key_of(-z - TIE), true, last_images);
-        if (z > TIE) record(search, tally, key_of(z + TIE) + 1, true, last_images);
+        Key beyond = key_of(z + TIE);
+        record(search, tally, -beyond, true, last_images);
+        if (key > key_of(TIE)) record(search, tally, beyond + 1, true, last_images);
     }
     if (last_values) atomicAdd(&tally.values[BINS - 1], last_values);
     if (last_images) atomicAdd(&tally.images[BINS - 1], last_images);
@@ -191,10 +220,10 @@ __device__ inline void judge_bins(const Job &job, Search &search, Tally &tally) 
         tally.images[bin] = j += tally.images[bin];
         if (in_bin == 0 || k <= search.settled) continue;
         Key low = lowest_key(search, bin), high = highest_key(search, bin);
-        if (!passes(job, value_of(low), k, low == high ? j : j_below)) continue;
+        if (!passes(job, low, k, low == high ? j : j_below)) continue;
         atomicMin(&lowest_possible, bin);
         atomicMax(&highest_possible, bin);
-        if (passes(job, value_of(high), k, j)) atomicMax(&highest_sure, bin);
+        if (passes(job, high, k, j)) atomicMax(&highest_sure, bin);
     }
     __syncthreads();
     if (threadIdx.x == 0) plan(search, tally, highest_sure, lowest_possible, highest_possible);
@@ -208,7 +237,7 @@ __device__ inline void settle_gathered(const Job &job, Search &search, const Tal
         Key key = tally.gathered[i], k = 0, j = 0;
         for (unsigned other = 0; other < tally.n_values; other++) k += tally.gathered[other] <= key;
         for (unsigned other = 0; other < tally.n_images; other++) j += tally.gathered[CAPACITY - 1 - other] <= key;
-        if (passes(job, value_of(key), search.values_below + k, search.images_below + j))
+        if (passes(job, key, search.values_below + k, search.images_below + j))
             atomicMax(&best, k * CAPACITY + i);
     }
     __syncthreads();
@@ -225,32 +254,48 @@ __device__ inline void settle_gathered(const Job &job, Search &search, const Tal
 __device__ inline void advance(const Job &job, Search &search, Tally &tally, int phase) {
     if (phase == COUNTING) judge_bins(job, search, tally);
     else settle_gathered(job, search, tally);
-    if (threadIdx.x == 0) search.passes++;
+    if (threadIdx.x == 0) search.is_first = false;
     __syncthreads();
     clear(tally);
 }
 
-// The pairs are (rows, size); `listed` is (rows); and the others are (rows, directions).
-#define JOB_PARAMETERS                                                                            \
-    const double *z1, const double *z2, Index size, const double *cosine, const double *sine,    \
-        const double *rate, const double *sigma, const double *listed, Index directions, Index rule
-#define JOB(i)                                                                                    \
-    {z1 + (i) / directions * size, z2 + (i) / directions * size, cosine[i], sine[i], rate[i],    \
-     sigma[i], listed[(i) / directions], (int)rule, (int)((i) % directions)}
+// The pairs are (rows, size), and `level`, `m` and `listed` are (rows). A row has a job for each of
+// its columns. `null` holds each job's sigma; for method II, each job's K and then each job's D.
+// Under a floor a row has one direction and one sigma, and its columns are rule.py's Candidates.
+#define JOB_PARAMETERS                                                                          \
+    const double *z1, const double *z2, Index size, const double *cosine, const double *sine,  \
+        const double *null, const double *level, const double *m, const double *listed,        \
+        Index columns, Index jobs, Index rule
+#define JOB(number) job_of(number, z1, z2, size, cosine, sine, null, level, m, listed, columns, jobs, rule)
+enum { MIRROR_COLUMN, ONE_IMAGE_FEWER_COLUMN, FLOOR_ALONE_COLUMN, BH_COLUMN, REDUCED_BH_COLUMN };
 
-// `out` is (3, jobs): the count, its cut, and the passes that it took.
-__device__ inline void report(const Search &search, double *out) {
+__device__ inline Job job_of(Index number, JOB_PARAMETERS) {
+    Index row = number / columns, column = number % columns, at = rule == FLOORED_RULE ? row : number;
+    Job job = {z1 + row * size, z2 + row * size, cosine[at], sine[at], level[row] * SLACK, 1, listed[row]};
+    job.rule = rule;
+    if (rule == NORMAL_RULE || rule == FLOORED_RULE) job.sigma = null[at];
+    if (rule == MIRROR_RULE) job.rate = null[at] > 0 ? job.rate * null[jobs + at] / m[row] : 0;
+    if (rule == FLOORED_RULE && column >= BH_COLUMN) {
+        job.rule = NORMAL_RULE, job.cosine = 0, job.sine = job.sigma = 1;
+        if (column == REDUCED_BH_COLUMN) job.rate *= NEAR_MISS_SHARE;
+    }
+    if (job.rule == NORMAL_RULE) job.rate /= fmax(m[row], 1.0);
+    job.added = column == MIRROR_COLUMN ? AS_RULED : column == FLOOR_ALONE_COLUMN ? FLOOR_ALONE : ONE_IMAGE_FEWER;
+    return job;
+}
+
+// `out` is (2, jobs): the counts, and their cuts.
+__device__ inline void report(const Search &search, Index number, Index jobs, double *out) {
     if (threadIdx.x != 0) return;
-    out[blockIdx.x] = search.phase == DONE ? search.best : UNFINISHED;
-    out[(Index)gridDim.x + blockIdx.x] = search.best_cut;
-    out[2 * (Index)gridDim.x + blockIdx.x] = search.passes;
+    out[number] = search.phase == DONE ? search.best : UNFINISHED;
+    out[jobs + number] = search.best_cut;
 }
 
 // A block for each job, which does every round in shared memory.
-extern "C" __global__ void step_whole_rows(JOB_PARAMETERS, double *out) {
+extern "C" __global__ void step_whole_rows(Index first_block, JOB_PARAMETERS, double *out) {
     __shared__ Search search;
     __shared__ Tally tally;
-    Job job = JOB((Index)blockIdx.x);
+    Job job = JOB(BLOCK);
     if (threadIdx.x == 0) search = first_search(job);
     clear(tally);
     __syncthreads();
@@ -261,7 +306,7 @@ extern "C" __global__ void step_whole_rows(JOB_PARAMETERS, double *out) {
         advance(job, search, tally, before.phase);
         __syncthreads();
     }
-    report(search, out);
+    report(search, BLOCK, jobs, out);
 }
 
 __device__ inline Scratch &scratch_of(char *scratch, Index job) {
@@ -269,13 +314,13 @@ __device__ inline Scratch &scratch_of(char *scratch, Index job) {
 }
 
 // For long rows a round is two launches. First, a block for each piece of each job...
-extern "C" __global__ void step_pass(JOB_PARAMETERS, Index pieces, Index round, char *scratch) {
+extern "C" __global__ void step_pass(Index first_block, JOB_PARAMETERS, Index pieces, Index round, char *scratch) {
     __shared__ Tally own;
-    Index number = blockIdx.x / pieces;
+    Index number = BLOCK / pieces;
     Job job = JOB(number);
     Scratch &shared = scratch_of(scratch, number);
     Search search = round ? shared.search : first_search(job);
-    Span span = piece_of(size, blockIdx.x % pieces, pieces);
+    Span span = piece_of(size, BLOCK % pieces, pieces);
     if (search.phase == GATHERING) pass_over(job, search, span, shared.tally);
     if (search.phase != COUNTING) return;
     clear(own);
@@ -296,5 +341,5 @@ extern "C" __global__ void step_advance(JOB_PARAMETERS, Index round, char *scrat
     __syncthreads();
     int phase = shared.search.phase;
     if (phase != DONE) advance(job, shared.search, shared.tally, phase);
-    report(shared.search, out);
+    report(shared.search, blockIdx.x, jobs, out);
 }

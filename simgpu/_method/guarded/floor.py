@@ -10,9 +10,10 @@ from simgpu._backend import Array, Backend
 from simgpu._method.scales import Pairs
 from simgpu._method.sim.threshold import MIRROR_TIE, Step
 
-#: What is added to the mirror count: 1, as the rule has it; 0, which shows whether one mirror image
-#: decided the matter; and so much less that only the floor is left.
-ADDED = (1.0, 0.0, -(2.0**32))
+#: What is added to the mirror count. The rule adds 1. Adding nothing shows whether one mirror image
+#: decided the matter, and taking away more than any row holds leaves only the floor.
+AS_RULED, ONE_IMAGE_FEWER, FLOOR_ALONE = 1.0, 0.0, -(2.0**32)
+VARIANTS = (AS_RULED, ONE_IMAGE_FEWER, FLOOR_ALONE)
 
 
 def possible_nulls(n_listed: Array, n_rejected: Array, be: Backend) -> Array:
@@ -32,7 +33,7 @@ def expected_false(
 
 
 def guarded_steps(ordered: Array, pairs: Pairs, sigma: Array, level: float, be: Backend) -> Step:
-    """The largest k at which the estimate is at most level · k, in a column for each of ADDED.
+    """The largest k at which the estimate is at most level · k, in a column for each variant.
 
     The estimate is the largest of 1, the mirror count plus what is added, and the floor.
     """
@@ -44,7 +45,7 @@ def guarded_steps(ordered: Array, pairs: Pairs, sigma: Array, level: float, be: 
     largest_tail = allowed / (possible_nulls(pairs.n_listed, k, be) + allowed)
     within_floor = (allowed >= 1) & (z <= xp.minimum(sigma * be.ndtri(largest_tail), -MIRROR_TIE))
     counts = []
-    for added in ADDED:
+    for added in VARIANTS:
         # The largest value that would be one mirror image too many, if there is such a value.
         position = pairs.m - 1 - (xp.floor(allowed) - added)
         within_mirror = (position < 0) | (z <= -be.pick(ordered, position) - MIRROR_TIE)

@@ -61,9 +61,10 @@ def histogram_of(pairs: Pairs, be: Backend) -> Array:
     return xp.reshape(counts, (z2.shape[0], 2, X_BINS, Y_BINS))
 
 
-def fit_mixture(folded: Array, be: Backend) -> Mixture:
-    """Fit counts shaped (batch, X_BINS, Y_BINS)."""
+def fit_mixture(histogram: Array, be: Backend) -> Mixture:
+    """Fit the sum of the two halves, which does not show which way any pair points."""
     xp = be.xp
+    folded = xp.sum(histogram, axis=1)
 
     def total(x: Array) -> Array:
         return xp.sum(x, axis=-1, keepdims=True)

@@ -3,11 +3,12 @@
 import math
 from typing import NamedTuple
 
-from simgpu._backend import Array, Backend
+from simgpu._backend import Array, Backend, elementwise, has_twin
 from simgpu._method.decision import BH, BH_QUARTER, MIRROR
-from simgpu._method.guarded.floor import ADDED
+from simgpu._method.guarded.floor import VARIANTS
 from simgpu._method.guarded.mixture import Y_BINS, Mixture
 from simgpu._method.sim.direction import Direction, Directions
+from simgpu._method.sim.threshold import Step
 from simgpu._method.stages import Cloud
 
 #: The mirror rule is tried only if its floor alone would allow this many more false discoveries
@@ -19,12 +20,12 @@ NEAR_MISS_SHARE = 0.25
 
 # Once folded, many faint signals look like a weak correlation under the null. Taking it at face
 # value throws away a weak prior, so slopes below about this are discounted.
-_FAINT_SLOPE = 0.3
+FAINT_SLOPE = 0.3
 
 # The cells with 0.8 ≤ x < 1.6 and y < 0.8, which hold nulls for the most part. Signals may make
 # their promising side a few times fuller than its mirror image, but not this many.
-_INNER_X, _INNER_Y = slice(Y_BINS + 2, Y_BINS + 4), slice(0, 2)
-_EMPTY_RATIO = 4.0
+INNER_X, INNER_Y = (Y_BINS + 2, Y_BINS + 4), (0, 2)
+EMPTY_RATIO = 4.0
 
 
 class Blind(NamedTuple):
@@ -33,8 +34,18 @@ class Blind(NamedTuple):
     direction: Direction
     #: The standard deviation of the null that the floor assumes, at most 1.
     sigma: Array
-    #: The mirror is so empty that neither it nor the floor can be trusted. This one is not blind.
+    #: 1 if the mirror is so empty that neither it nor the floor can be trusted. This is not blind.
     empty_mirror: Array
+
+
+class Candidates(NamedTuple):
+    """What each rule would reject. Each count and cut is (batch, 1)."""
+
+    mirror: Step
+    with_one_image_fewer: Step
+    floor_alone: Step
+    bh: Step
+    reduced_bh: Step
 
 
 class Verdict(NamedTuple):
@@ -48,7 +59,7 @@ class Verdict(NamedTuple):
 def best_direction(model: Mixture, grid: Directions, be: Backend) -> Direction:
     """Step 2: where the mean signal lies the most null standard deviations from 0."""
     xp = be.xp
-    slope = model.slope * -xp.expm1(model.slope**2 * (-1 / _FAINT_SLOPE**2))
+    slope = model.slope * -xp.expm1(model.slope**2 * (-1 / FAINT_SLOPE**2))
     mean = grid.cos * model.signal_x + grid.sin * model.signal_y
     variance = (grid.cos * slope + grid.sin) ** 2 * model.y_variance
     variance += grid.cos**2 * model.residual_variance
@@ -66,44 +77,63 @@ def floor_scale(model: Mixture, direction: Direction, be: Backend) -> Array:
 
 def mirror_is_empty(histogram: Array, be: Backend) -> Array:
     """Unremarkable pairs on the promising side lack mirror images, by three standard errors."""
-    inner = be.xp.sum(histogram[:, :, _INNER_X, _INNER_Y], axis=(2, 3))
+    inner = be.xp.sum(histogram[:, :, slice(*INNER_X), slice(*INNER_Y)], axis=(2, 3))
     promising, mirrored = inner[:, :1], inner[:, 1:]
-    return promising - _EMPTY_RATIO * mirrored > 3 * be.xp.sqrt(promising)
+    return promising - EMPTY_RATIO * mirrored > 3 * be.xp.sqrt(promising)
 
 
-def learn_blind(cloud: Cloud, grid: Directions) -> Blind:
-    be = cloud.be
-    histogram = cloud.histogram()
-    model = cloud.fit_mixture(histogram[:, 0, ...] + histogram[:, 1, ...])
+@has_twin
+def choose_blind(model: Mixture, histogram: Array, grid: Directions, be: Backend) -> Blind:
     direction = best_direction(model, grid, be)
     return Blind(
         direction=direction,
         sigma=floor_scale(model, direction, be),
-        empty_mirror=mirror_is_empty(histogram, be),
+        empty_mirror=be.xp.astype(mirror_is_empty(histogram, be), be.xp.float64),
     )
+
+
+def learn_blind(cloud: Cloud, grid: Directions) -> Blind:
+    histogram = cloud.histogram()
+    return choose_blind(cloud.fit_mixture(histogram), histogram, grid, cloud.be)
+
+
+@has_twin
+def candidates(cloud: Cloud, blind: Blind, alpha: float, be: Backend) -> Candidates:
+    """Step 3, and BH on p2."""
+    steps = cloud.along(blind.direction.cos, blind.direction.sin).guarded_steps(blind.sigma, alpha)
+    one = be.xp.ones_like(blind.sigma)
+    primary = cloud.along(0 * one, one)
+    return Candidates._make(
+        [
+            *(steps.column(i) for i in range(len(VARIANTS))),
+            primary.normal_step(one, alpha),
+            primary.normal_step(one, alpha * NEAR_MISS_SHARE),
+        ]
+    )
+
+
+@elementwise
+def _decide(
+    found: Candidates, blind: Blind, least_gain: Array, fixed: bool, be: Backend
+) -> tuple[Array, ...]:
+    xp = be.xp
+    to_beat = 0.0 if fixed else found.bh.n
+    is_tried = (found.floor_alone.n > to_beat + least_gain) & (blind.empty_mirror == 0)
+    wins = is_tried & (found.mirror.n > to_beat)
+    nearly_wins = is_tried & (found.with_one_image_fewer.n > to_beat)
+    theta = xp.where(wins, blind.direction.theta, math.pi / 2)
+    cos = xp.where(wins, blind.direction.cos, 0.0)
+    sin = xp.where(wins, blind.direction.sin, 1.0)
+    cut = xp.where(
+        wins, found.mirror.cut, xp.where(nearly_wins, found.reduced_bh.cut, found.bh.cut)
+    )
+    rule = xp.where(wins, MIRROR, xp.where(nearly_wins, BH_QUARTER, 0 * theta + BH))
+    return theta, cos, sin, cut, rule
 
 
 def guarded_rule(cloud: Cloud, blind: Blind, alpha: float, fixed: bool) -> Verdict:
     """Steps 3 to 5. A ``fixed`` direction need not beat BH, but only find something."""
-    xp, direction = cloud.be.xp, blind.direction
-    steps = cloud.along(direction.cos, direction.sin).guarded_steps(blind.sigma, alpha)
-    n_mirror, n_with_one_image_fewer, n_floor = (steps.n[:, i : i + 1] for i in range(len(ADDED)))
-    zero = xp.zeros_like(n_mirror)
-    one = zero + 1
-    primary = cloud.along(zero, one)
-    bh = primary.normal_step(one, alpha)
-    reduced_bh = primary.normal_step(one, alpha * NEAR_MISS_SHARE)
-
-    to_beat = zero if fixed else bh.n
-    is_tried = (n_floor > to_beat + GAIN / alpha) & ~blind.empty_mirror
-    wins = is_tried & (n_mirror > to_beat)
-    nearly_wins = is_tried & (n_with_one_image_fewer > to_beat)
-    return Verdict(
-        direction=Direction(
-            theta=xp.where(wins, direction.theta, math.pi / 2),
-            cos=xp.where(wins, direction.cos, 0.0),
-            sin=xp.where(wins, direction.sin, 1.0),
-        ),
-        cut=xp.where(wins, steps.cut[:, :1], xp.where(nearly_wins, reduced_bh.cut, bh.cut)),
-        rule=xp.where(wins, MIRROR, xp.where(nearly_wins, BH_QUARTER, zero + BH)),
-    )
+    be = cloud.be
+    found = candidates(cloud, blind, alpha, be)
+    *direction, cut, rule = _decide(found, blind, be.asarray([[GAIN / alpha]]), fixed, be)
+    return Verdict(direction=Direction._make(direction), cut=cut, rule=rule)

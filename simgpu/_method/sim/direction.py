@@ -26,12 +26,14 @@ class Directions:
         table = be.asarray(np.array([thetas, *weights(thetas)]))
         self.theta, self.cos, self.sin = table[0, :], table[1, :], table[2, :]
 
-    def scan(self, cloud: Cloud, counters: Sequence[Callable[[View], Array]]) -> list[Array]:
+    def scan(
+        self, cloud: Cloud, counters: Sequence[Callable[[View], Array]], only_best: bool
+    ) -> list[Array]:
         """Each counter's (batch, directions) counts. They share projections and sorts."""
         parts = []
         for start in range(0, self.size, cloud.span):
             some = slice(start, min(start + cloud.span, self.size))
-            view = cloud.along(self.cos[None, some], self.sin[None, some])
+            view = cloud.along(self.cos[None, some], self.sin[None, some], only_best)
             parts.append([counter(view) for counter in counters])
         return [self.be.xp.concat(list(column), axis=-1) for column in zip(*parts, strict=True)]
 

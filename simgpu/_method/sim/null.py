@@ -8,6 +8,8 @@ from simgpu._method.scales import CEILING, TIE
 
 #: Terms are split into multiples of 1 / SPLIT and a remainder; see `steady_sum`.
 SPLIT = 2.0**20
+#: A spread below this share of the sum of squares is only rounding.
+LEAST_SPREAD = 1e-12
 
 
 class Moments(NamedTuple):
@@ -50,7 +52,7 @@ def null_scale(moments: Moments, positive: Array, be: Backend) -> Array:
     xp = be.xp
     n = xp.maximum(moments.n, 2.0)
     spread = moments.squares - moments.total**2 / n
-    defined = (positive > 0) & (moments.n > 1) & (spread > 1e-12 * moments.squares)
+    defined = (positive > 0) & (moments.n > 1) & (spread > LEAST_SPREAD * moments.squares)
     return xp.sqrt(xp.where(defined, spread, math.nan) / (n - 1))
 
 

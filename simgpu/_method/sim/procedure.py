@@ -6,9 +6,8 @@ Part (a), the projection, is `Cloud.along`. `simgpu._method.procedure` runs the 
 import math
 from typing import NamedTuple
 
-from simgpu._backend import Array, Backend
+from simgpu._backend import Array, Backend, has_twin
 from simgpu._method.decision import Grids, Settings
-from simgpu._method.scales import TIE
 from simgpu._method.sim.null import null_scale
 from simgpu._method.sim.pi0 import dynamic_pi0
 from simgpu._method.stages import View
@@ -36,15 +35,15 @@ def count_discoveries(view: View, settings: Settings, be: Backend) -> Array:
 def pi0_estimates(view: View, m: Array, sigma: Array | None, grids: Grids, be: Backend) -> Array:
     """Part (d), eq. 4.4: π0(λ) under the normal null of scale σ, or the mirrored one for None."""
     xp = be.xp
-    cuts = grids.lambda_cuts + 0 * m
-    below, mirrored = view.tails(cuts + TIE)
+    below, mirrored = view.tails(grids.lambda_limits)
     if sigma is not None:
-        return (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-cuts / sigma))
+        return (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-grids.lambda_cuts / sigma))
     # Whole numbers above and below the line, so that equal ratios are equal floats.
     positive, total = view.halves
     return (m - below) * total / xp.where(positive > 0, m * (total - mirrored), math.nan)
 
 
+@has_twin
 def estimate_null(
     view: View, m: Array, grids: Grids, settings: Settings, be: Backend
 ) -> NullEstimate:

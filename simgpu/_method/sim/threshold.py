@@ -26,6 +26,9 @@ class Step(NamedTuple):
     n: Array
     cut: Array
 
+    def column(self, i: int) -> "Step":
+        return Step(self.n[:, i : i + 1], self.cut[:, i : i + 1])
+
 
 def normal_table(rate: Array, size: int, be: Backend) -> Array:
     """Φ⁻¹(rate · k) for k = 1, …, size. One table serves every direction."""
