@@ -16,10 +16,11 @@ from simgpu._util.errors import BackendError
 from simgpu._util.threads import thread_count
 from simgpu.cli import _check_cases
 
-_SHAPE = (4, 10_000)
-# Each workload grows through these sizes, until one takes the device this many seconds.
-_SIZES = (1, 10, 100)
-_SLOW = 0.5
+# Rows, their length, and a length from which CuPy sorts rows one by one.
+_SHAPE = (4, 10_000, 2**18)
+# Each workload grows through so many hypotheses, until one takes either side this many seconds.
+_SIZES = (10**5, 10**6, 10**7)
+_SLOW = 2.0
 
 Workload = Callable[[Backend], object]
 
@@ -46,30 +47,33 @@ def _compare(be: Backend) -> list[bool]:
     return verdicts
 
 
-def _workloads(size: int) -> Iterator[tuple[str, Workload]]:
+def _workloads(m: int) -> Iterator[tuple[str, Workload]]:
     """From arrays on the host to a count on the host, so that the transfers are timed too."""
-    rng, m = np.random.default_rng(0), 100_000 * size
+    rng, rows, replications, resamples = np.random.default_rng(0), m // 10**4, m // 1000, m // 500
     p1, p2 = NUMPY.ndtr(rng.standard_normal((2, m)) - 2.2 * (np.arange(m) % 10 == 0))
 
     def fit(method: Any, rows: int, be: Backend) -> object:
         pairs = p1.reshape(rows, -1), p2.reshape(rows, -1)
         return be.to_host(sim_fdr(*pairs, method=method, axis=-1, backend=be.name).n_rejected)
 
-    def simulate(be: Backend) -> object:
-        return study.run(study.Example1(), "guarded", 10 * size, backend=be.name, progress=False)
+    def simulate(procedures: list[str], be: Backend) -> object:
+        return study.run(
+            study.Example1(), procedures, replications, backend=be.name, progress=False
+        )
 
     for method in ("guarded", "parametric"):
         yield f"{method}, 1 × {m:,}", partial(fit, method, 1)
-        yield f"{method}, {10 * size:,} × 10,000", partial(fit, method, 10 * size)
+        yield f"{method}, {rows:,} × 10,000", partial(fit, method, rows)
     yield (
         f"covariate_fdr, {m:,}",
         lambda be: be.to_host(covariate_fdr(p2, p1, backend=be.name).n_rejected),
     )
-    yield f"study, {10 * size:,} × 10,000", simulate
+    for names in (["guarded"], ["parametric", "nonparametric"]):
+        yield f"study of {' and '.join(names)}, {replications:,} × 10,000", partial(simulate, names)
     subjects = rng.standard_normal((30, 40, 40, 40), np.float32)
     yield (
-        f"group, 30 × 64,000 × {50 * size:,}",
-        lambda be: _check_cases.group_fit(subjects, 50 * size, be, "auto"),
+        f"group, 30 × 64,000 × {resamples:,}",
+        lambda be: _check_cases.group_fit(subjects, resamples, be, "auto"),
     )
 
 
@@ -93,7 +97,7 @@ def _time(be: Backend) -> None:
                 on_cpu, on_device = _seconds(workload, NUMPY), _seconds(workload, be)
                 times = (f"{seconds * 1e3:,.1f} ms" for seconds in (on_cpu, on_device))
                 _print_row(name, *times, f"{on_cpu / on_device:.2f}")
-                too_slow |= {number} if on_device > _SLOW else set()
+                too_slow |= {number} if max(on_cpu, on_device) > _SLOW else set()
 
 
 def run(options: Namespace) -> int:
