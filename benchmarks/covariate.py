@@ -34,18 +34,20 @@ if __name__ == "__main__":
     options = arguments.parse_args()
     be = start(options.backend)
 
-    def fit(covariate: Any, p: Any) -> Any:
-        return simgpu.covariate_fdr(p, covariate, backend=be.name).rejected
+    def fit(covariate: Any, p: Any, wanted: str = "rejected") -> Any:
+        return getattr(simgpu.covariate_fdr(p, covariate, backend=be.name), wanted)
 
     if options.peak:
-        fit(*example(options.peak, 0.9))
+        fit(*example(options.peak, 0.9), "qvalues")
         print(peak_megabytes())
         raise SystemExit
     small, large = example(10**6, 0.9), example(10**7, 0.9)
     bh = partial(false_discovery_control, small[1])
-    t = race(be, 5, small=partial(fit, *small), large=partial(fit, *large), bh=bh)
-    row = [ms(t["small"]), f"{t['small'] / t['bh']:.2f}", f"{t['large'] / t['small']:.1f}"]
-    header = ["m = 10⁶", "÷ SciPy BH", "m = 10⁷ ÷ m = 10⁶", "peak memory at 10⁷"]
+    with_q = partial(fit, *small, "qvalues")
+    t = race(be, 5, small=partial(fit, *small), q=with_q, large=partial(fit, *large), bh=bh)
+    row = [f"{t[a] / t[b]:.2f}" for a, b in (("small", "bh"), ("q", "bh"), ("large", "small"))]
+    row.insert(0, ms(t["small"]))
+    header = ["m = 10⁶", "÷ SciPy BH", "with q-values", "m = 10⁷ ÷ m = 10⁶", "peak memory at 10⁷"]
     table(header, [[*row, f"{peak_of(10**7):,.0f} MB"]])
     genes = simgpu.datasets.leukemia()
     ours = race(be, 21, ours=partial(fit, genes["sd"], genes["pvalue"]))["ours"]

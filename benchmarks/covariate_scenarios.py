@@ -226,6 +226,30 @@ def made_from_the_test(rng: Generator, share: float, kind: str, n: int = 3) -> C
     return Case(p, made[kind], signal)
 
 
+def moderated(rng: Generator, share: float, n: int = 3) -> Case:
+    """limma's t test under its own model, with 4 prior degrees of freedom; by overall variance."""
+    signal = rng.random(5000) < share
+    a, b = rng.standard_normal((2, n, 5000)) * np.sqrt(4 / rng.chisquare(4, 5000))
+    b += signal * 7 / n**0.5
+    variance = (4 + n * a.var(axis=0) + n * b.var(axis=0)) / (2 * n + 2)
+    t = (b.mean(axis=0) - a.mean(axis=0)) / np.sqrt(2 * variance / n)
+    return Case(2 * stats.t.sf(abs(t), 2 * n + 2), np.vstack([a, b]).var(axis=0), signal)
+
+
+def by_overlap(rng: Generator, share: float) -> Case:
+    """Enrichment of the sets with a hit, by their number of hits."""
+    sizes, signal = np.round(10 * 50 ** rng.random(3000)), rng.random(3000) < share
+    hits = rng.binomial(sizes.astype(int), np.where(signal, 0.06, 0.015))
+    return Case(stats.binom.sf(hits - 1, sizes, 0.015)[hits > 0], hits[hits > 0], signal[hits > 0])
+
+
+def shared_control(rng: Generator, share: float) -> Case:
+    """By the p-value of another contrast with the same controls."""
+    signal, (control, *treated) = rng.random(5000) < share, rng.standard_normal((3, 5000))
+    p, other = 2 * ndtr(-abs((np.array(treated) - control) / 2**0.5 + 3 * signal))
+    return Case(p, other, signal)
+
+
 UNSAFE = ("fold change", "flag on the fold change", "UP/DOWN", "standard error", "two group means")
 
 

@@ -58,13 +58,19 @@ def linkage(simulate: Any, n: int) -> Iterator[list[str]]:
 
 
 def unsafe(simulate: Any, n: int) -> Iterator[list[str]]:
-    yield ["covariate", "3 v 3, no signal", "3 v 3, 10% signals", "10 v 10, 10% signals"]
-    for kind in (*scenarios.UNSAFE, "one group's mean"):
-        runs = [
-            simulate(partial(scenarios.made_from_the_test, share=share, kind=kind, n=size), n // 8)
-            for share, size in ((0, 3), (0.1, 3), (0.1, 10))
-        ]
-        yield [kind, *(f"{x['fdp'].mean():.2f} ({x['warned'].mean():.0%})" for x in runs)]
+    yield ["covariate", "no signal: FDR", "warned", "5% signals: FDR", "warned", "BH's FDR"]
+    beside_t = partial(partial, scenarios.made_from_the_test)
+    cells = {kind: beside_t(kind=kind) for kind in (*scenarios.UNSAFE, "one group's mean")}
+    cells |= {
+        "standard error, 10 v 10": beside_t(kind="standard error", n=10),
+        "overall variance, with limma's moderated t": scenarios.moderated,
+        "hits, among gene sets with a hit": scenarios.by_overlap,
+        "p of a contrast with the same controls": scenarios.shared_control,
+    }
+    for name, scenario in cells.items():
+        runs = [simulate(partial(scenario, share=share), n // 8) for share in (0, 0.05)]
+        figures = [(f"{x['fdp'].mean():.2f}", f"{x['warned'].mean():.0%}") for x in runs]
+        yield [name, *figures[0], *figures[1], f"{runs[1]['bh_fdp'].mean():.2f}"]
 
 
 if __name__ == "__main__":

@@ -33,6 +33,7 @@ _MESSAGES = {
         "covariates were not used and the answer is Benjamini-Hochberg's. Name the groups of "
         "correlated tests, such as chromosomes or genes, with blocks= or --blocks."
     ),
+    "one_block": "Every test is in one block, so no weight could be learned from another.",
     "not_proved": (
         "Neighbouring rows look correlated, so runs of rows were kept in one fold. The proof of "
         "finite_sample=True assumes independent tests, and does not cover this table."
@@ -42,8 +43,10 @@ _MESSAGES = {
 
 def made_from_test_message(names: list[str], *, is_used: bool = False) -> str:
     outcome = "no covariate was used and the answer is Benjamini-Hochberg's"
+    listed = " and ".join(map(repr, names))
+    subject = f"covariate {listed} looks" if len(names) == 1 else f"covariates {listed} look"
     return (
-        f"The covariate {' and '.join(map(repr, names))} looks made from the test itself, like a "
+        f"The {subject} made from the test itself, like a "
         "fold change, a standard error or a pair of group means; or rows were dropped by their "
         "outcome, such as terms with no hit or genes rare in both groups. Null p-values are then "
         f"not uniform given the covariate, so {'the FDR is not controlled' if is_used else outcome}"
@@ -208,7 +211,10 @@ def covariate_fdr(
         parts = in_chunks(be, work, n_rows, need, budget(be, limit, need, streaming=True))
         decided = join(be, [weighed for weighed, _ in parts])
         noticed = join(NUMPY, [noticed for _, noticed in parts])
-        doubts = _judge(_flags(decided, runner), noticed, names, finite_sample)
+        flags = _flags(decided, runner)
+        if block_numbers is not None:
+            flags["one_block"] = be.to_host(be.largest(block_numbers)) == 0
+        doubts = _judge(flags, noticed, names, finite_sample)
         # Only one problem can be plotted, so only then are the covariates' values kept.
         kept = {
             name: covariate._replace(values=be.copy(covariate.values) if n_rows == 1 else None)

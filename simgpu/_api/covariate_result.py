@@ -1,5 +1,6 @@
 """What `covariate_fdr` returns."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -82,25 +83,22 @@ class CovariateResult(Result):
         super().__init__(answer.be, answer.layout)
         self._answer, self._decided = answer, answer.decided
 
-    @cached_property
-    def _rejected(self) -> Array:
+    def _stepped_up(self, answer: Callable[[LinearStepUp], Array]) -> Array:
         be = self._answer.runner
 
-        def decide(weighted: Array, pi0: Array) -> Array:
-            return rule.step_up(weighted, pi0, be).rejected(self.alpha)
+        def of_rows(weighted: Array, pi0: Array) -> Array:
+            return answer(rule.step_up(weighted, pi0, be))
 
         with be.scope():
-            return by_rows(be, decide, self._decided.weighted, self._decided.pi0)
+            return by_rows(be, of_rows, self._decided.weighted, self._decided.pi0)
+
+    @cached_property
+    def _rejected(self) -> Array:
+        return self._stepped_up(lambda procedure: procedure.rejected(self.alpha))
 
     @cached_property
     def _qvalues(self) -> Array:
-        be = self._answer.runner
-
-        def adjust(weighted: Array, pi0: Array, rejected: Array) -> Array:
-            return rule.step_up(weighted, pi0, be).qvalues(rejected, self.alpha)
-
-        with be.scope():
-            return by_rows(be, adjust, self._decided.weighted, self._decided.pi0, self._rejected)
+        return self._stepped_up(LinearStepUp.qvalues)
 
     @property
     def rejected(self) -> Array:
@@ -205,6 +203,8 @@ class CovariateResult(Result):
             figures["folds"] = "whole blocks"
         elif answer.noticed.along_rows.any():
             figures["folds"] = "runs of rows, since neighbours look correlated"
+        if answer.noticed.is_unweighted.all():
+            figures["weights"] = "equal, since the p-values are too few or too coarse"
         form = "Censored covariate method" if answer.finite_sample else "Covariate method"
         title = f"{form} at FDR {self.alpha:g} ({be.name})"
         return Report(title=title, figures=figures, doubts=answer.diagnostics.values())

@@ -3,9 +3,8 @@
 from functools import cached_property
 
 from simgpu._backend import Array, Backend
-from simgpu._method.scales import mark_missing
+from simgpu._method.scales import blank_missing, mark_missing
 from simgpu._method.sim.pi0 import LAMBDAS, dynamic_pi0
-from simgpu._method.sim.threshold import q_values
 
 
 class LinearStepUp:
@@ -37,15 +36,24 @@ class LinearStepUp:
         above = xp.maximum(self.m - be.search(self._ordered, cuts, "right"), 1.0)
         return dynamic_pi0(above / (xp.maximum(self.m, 1.0) * (1 - lambdas)), lambdas, be)[0]
 
+    def _estimates(self, ordered: Array) -> Array:
+        """Of the FDR at each sorted p. The arithmetic is SciPy's, so that ties fall alike."""
+        be = self._be
+        nulls, ranks = be.xp.maximum(self.m, 1.0) * self.pi0, be.arange(1, ordered.shape[-1] + 1)
+        return be.by_columns(lambda p, rank: p * (nulls / rank), ordered, ranks)
+
     def cut(self, alpha: float) -> Array:
-        """The largest rejected p, or −1. The arithmetic is SciPy's, so that ties fall alike."""
-        be, xp = self._be, self._be.xp
-        factor = xp.maximum(self.m, 1.0) * self.pi0 / be.arange(1, self._p.shape[-1] + 1)
-        n = be.last_true(self._ordered * factor <= alpha)[:, None]
-        return xp.where(n > 0, be.pick(self._ordered, n - 1), -1.0)
+        """The largest rejected p, or −1."""
+        be = self._be
+        n = be.last_true(self._estimates(self._ordered) <= alpha)[:, None]
+        return be.xp.where(n > 0, be.pick(self._ordered, n - 1), -1.0)
 
     def rejected(self, alpha: float) -> Array:
         return self._p <= self.cut(alpha)
 
-    def qvalues(self, rejected: Array, alpha: float) -> Array:
-        return q_values(self._p, rejected, alpha, lambda p: self.m * self.pi0 * p, self._be)
+    def qvalues(self, *_: object) -> Array:
+        """At most α for just those that are rejected at α, and NaN for the missing."""
+        be, order = self._be, self._be.argsort(self._p)
+        least = be.unsort(be.suffix_min(self._estimates(be.pick(self._p, order))), order)
+        del order
+        return blank_missing(be.xp.minimum(least, 1.0), self._p, be)

@@ -47,13 +47,13 @@ def _positions(covariate: Covariate, tested: HostArray, ax: "Axes") -> HostArray
 
 
 def _draw_threshold(x: HostArray, limits: HostArray, covariate: Covariate, ax: "Axes") -> None:
-    """Its median, since it varies with the fold and with any other covariate."""
+    """Its geometric mean, since it varies with the fold and with any other covariate."""
     is_label = covariate.labels is not None
-    groups = x if is_label else np.round(x * np.clip(len(x) / 5000, 0.3, 5))
+    groups = x if is_label else np.round(x * np.clip(len(x) / 10_000, 0.3, 5))
     order = np.argsort(groups, kind="stable")
     members = np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
     at = np.array([x[group].mean() for group in members])
-    heights = np.array([np.median(limits[group]) for group in members])
+    heights = np.array([np.exp(np.log(limits[group] + 1e-300).mean()) for group in members])
     on_line = (at < _MISSING_AT) & (not is_label)
     if on_line.any():
         ax.plot(at[on_line], heights[on_line], color=OTHER, linewidth=2, label="threshold")

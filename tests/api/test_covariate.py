@@ -161,7 +161,8 @@ def test_blocks_in_any_form_and_order():
         fit(P[order], X[order], blocks=blocks[order]).qvalues, expected.qvalues[order]
     )
     assert_array_equal(fit([P, P], X, blocks=blocks).qvalues[1], expected.qvalues)
-    assert (fit(P, X, blocks=np.full(4000, np.nan)).weights == 1).all()
+    together = fit(P, X, blocks=np.full(4000, np.nan))
+    assert (set(together.diagnostics), set(together.weights)) == ({"one_block"}, {1})
     with pytest.raises(ValueError, match=r"blocks has shape \(3999,\)"):
         fit(P, X, blocks=blocks[1:])
 
@@ -251,7 +252,8 @@ def test_the_plot_shows_the_thresholds():
     drawn = dict(
         zip((x.get_text() for x in ax.get_xticklabels()), ax.lines[0].get_ydata(), strict=True)
     )
-    assert drawn == pd.Series(result.thresholds).groupby(LABELS).median().to_dict()
+    typical = np.exp(np.log(pd.Series(result.thresholds)).groupby(LABELS).mean())
+    assert drawn == pytest.approx(typical.to_dict())
     several = fit(P, {"x": np.where(X > 0.9, np.nan, X), "label": LABELS})
     axes = simgpu.plot.thresholds(several, Figure(layout="constrained")).axes
     assert [len(ax.collections[1].get_offsets()) for ax in axes] == [several.n_rejected] * 2

@@ -169,6 +169,23 @@ def test_correlated_labels_are_not_hot_spots():
     assert fit(p, x, blocks=x).diagnostics == {}
 
 
+def test_weights_do_not_break_up_a_tie_that_bh_just_rejects():
+    p, x, *_ = drawn(scenarios.curve, 4000, lambda x: 0.15 * x**2, 3)
+    result = fit((1 + np.random.default_rng(1).binomial(999, p)) / 1000, x)
+    assert result.n_rejected >= result.n_bh > 50
+    assert np.ptp(result.weights) == 0 < np.ptp(fit(p, x).weights)
+
+
+def test_a_label_of_a_few_tests_does_not_teach_itself():
+    """It may be one gene's contrasts with a shared control."""
+    p, labels, *_ = drawn(scenarios.labels, 6000, 600)
+    is_small = (
+        np.unique(labels, return_counts=True)[1][np.unique(labels, return_inverse=True)[1]] < 8
+    )
+    weights = fit(p, labels).weights
+    assert weights[is_small].max() < 2 < 5 < weights.max()
+
+
 def test_rows_sorted_within_groups_show_nothing():
     p, x, *_ = drawn(SIGNALS["smooth"])
     order = np.lexsort([p, np.arange(len(p)) % 22])

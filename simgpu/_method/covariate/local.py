@@ -16,6 +16,8 @@ from simgpu._method.covariate.folds import FOLDS, Folds
 _SIDES = (2, 4, 8, 16, 32)
 # A grouping is used if its members agree by this many standard errors. Hundreds may be tried.
 _STANDARD_ERRORS = 3.5
+# A smaller label cannot show whether it shares signal or noise, as one gene's contrasts do.
+_LEAST_LABEL = 8
 # Scores are whole numbers up to this, so that they add up alike in any order.
 _UNIT = 2.0**14
 
@@ -42,7 +44,9 @@ def _groupings(covariates: Sequence[Binned], be: Backend) -> Iterator[Grouping]:
     for covariate in covariates:
         if covariate.n_labels is not None:
             size = covariate.n_labels
-            yield Grouping(xp.minimum(covariate.places, float(size)), size)
+            labels = xp.minimum(covariate.places, float(size))
+            is_large = be.pick(be.tally(labels, size), labels) >= _LEAST_LABEL
+            yield Grouping(xp.where(is_large, labels, float(size)), size)
             continue
         for doublings in reversed(range((n // correlation.RUN).bit_length())):
             length = correlation.RUN * 2**doublings

@@ -18,6 +18,13 @@ from simgpu._method.covariate.weights import GRAIN
 from simgpu._method.scales import mark_missing
 from simgpu._method.step_up import LinearStepUp
 
+# Fewer tests than this teach the learner nothing, so it is spared.
+_LEAST_TESTS = 20
+# Permutation p-values tie at a floor. Where BH can only just reject that tie, at an FDR between
+# these, any weight below 1 loses part of it and then the rest.
+_TIGHT_FLOOR = (0.015, 0.07)
+_LEAST_TIE = 10
+
 
 class Weighed(NamedTuple):
     """The answer for every α at once."""
@@ -41,15 +48,29 @@ class Noticed(NamedTuple):
     #: (batch,): whether tests are correlated along the rows; or else along a covariate.
     along_rows: HostArray
     along_covariate: HostArray
+    #: (batch,): whether the p-values are too few or too coarse for weights to help.
+    is_unweighted: HostArray
 
     @property
     def uses_bh(self) -> HostArray:
         return np.asarray(self.made_from_test.any(axis=-1) | self.along_covariate)
 
 
+def _is_unweighted(p: Array, m: Array, be: Backend) -> Array:
+    floor = be.smallest(p)
+    m, floor, n_tied = be.to_host(be.xp.stack([m[:, 0], floor, be.count(p == floor[:, None])]))
+    fdr = m * floor / n_tied
+    is_tight = (n_tied >= _LEAST_TIE) & (fdr > _TIGHT_FLOOR[0]) & (fdr < _TIGHT_FLOOR[1])
+    return is_tight | (m < _LEAST_TESTS)
+
+
 def _learn_weights(
     p: Array, m: Array, covariates: Sequence[Binned], blocks: Array, censored: bool, be: Backend
 ) -> tuple[Array, Noticed]:
+    is_unweighted = _is_unweighted(p, m, be) & (not censored)
+    if p.shape[-1] < _LEAST_TESTS and not censored:
+        no = np.zeros((p.shape[0], len(covariates)), bool)
+        return be.xp.ones_like(p), Noticed(no, no[:, 0], no[:, 0], is_unweighted)
     ranges = cells.ranges_of(p, be)
     kinds = correlation.kinds_of(p, be)
 
@@ -69,6 +90,7 @@ def _learn_weights(
         made_from_test=dependence.made_from_the_test(covariates, tables, ranges, design_effect, be),
         along_rows=held.is_grouped & (blocks is None),
         along_covariate=~held.is_grouped & (design_effect > 1),
+        is_unweighted=is_unweighted,
     )
     if censored:
         return sum(weights.censored_weights(fit, be) for fit in fits), noticed
@@ -127,7 +149,9 @@ def weigh(
     p, m = mark_missing(p, be)
     w, noticed = _learn_weights(p, m, covariates, blocks, censored, be)
     uses_bh = be.asarray(noticed.uses_bh[:, None]) > 0
-    w = _if_tested(xp.where(uses_bh, 1.0, w) if noticed.uses_bh.any() else w, p, be)
+    if (is_flat := noticed.uses_bh | noticed.is_unweighted).any():
+        w = xp.where(be.asarray(is_flat[:, None]) > 0, 1.0, w)
+    w = _if_tested(w, p, be)
     total = xp.maximum(be.total(w)[:, None], GRAIN)
 
     # 5. Estimate the nulls' share of the weight. The censored weights are already divided by it.
