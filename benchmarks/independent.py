@@ -76,6 +76,11 @@ def exact_tests(z: np.ndarray) -> np.ndarray:
     return -special.ndtri(p[np.searchsorted(p, special.ndtr(-z))].clip(max=1 - 1e-16))
 
 
+def unsigned(z: np.ndarray) -> np.ndarray:
+    """The two-sided p-value, on the normal scale."""
+    return -special.ndtri(2 * special.ndtr(-np.abs(z)))
+
+
 def first_study_where(keep: Callable[[np.ndarray], np.ndarray]) -> Callable[..., np.ndarray]:
     return lambda z: np.stack([np.where(keep(z[0]), z[0], np.nan), z[1]])
 
@@ -111,8 +116,8 @@ SCENARIOS = [
     Scenario(
         "Only p1 under 0.01 listed", 4000, SOME, observe=first_study_where(lambda z: z > 2.33)
     ),
-    Scenario("No signal, 20 hypotheses", 20, (), 20_000),
-    Scenario("No signal, 1,000 hypotheses", 1000, (), 10_000),
+    Scenario("No signal, 20 hypotheses", 20, (), 10_000),
+    Scenario("No signal, 1,000 hypotheses", 1000, (), 5000),
     Scenario("No signal, blocks of 40 correlated by 0.8", 2000, (), 3000, LINKED),
     Scenario("The same, sorted by p2", 2000, (), 3000, LINKED, is_sorted=True),
     Scenario("The same, sorted, with `blocks`", 2000, (), 3000, LINKED, is_sorted=True, block=40),
@@ -122,6 +127,15 @@ SCENARIOS = [
     Scenario("Shared samples, correlation 0.1", 4000, SOME, 500, overlapping(0.1)),
     Scenario("Shared samples, correlation 0.25", 4000, SOME, 500, overlapping(0.25)),
     Scenario("Shared samples, correlation 0.5", 4000, SOME, 500, overlapping(0.5)),
+    Scenario(
+        "The same, as two-sided p-values", 4000, SOME, 500, overlapping(0.5), observe=unsigned
+    ),
+    Scenario(
+        "The first study's z inflated by 1.2",
+        4000,
+        SOME,
+        observe=lambda z: np.stack([1.2 * z[0], z[1]]),
+    ),
 ]
 
 
@@ -162,7 +176,7 @@ def measure(scenario: Scenario, share: float, rng: np.random.Generator, backend:
             continue
         pair = z1, z2
         if scenario.two_sided:  # As `simgpu table --tail two` gives them to the default.
-            pair = z1 * np.sign(z2), -special.ndtri(2 * special.ndtr(-np.abs(z2)))
+            pair = z1 * np.sign(z2), unsigned(z2)
         guarded = simgpu.sim_fdr(*pair, **how).to_numpy().rejected
         fixed = (
             bh(np.where(np.isnan(z1), z2, z1 * math.cos(t) + z2 * math.sin(t)), scenario.two_sided)
@@ -179,7 +193,7 @@ def measure(scenario: Scenario, share: float, rng: np.random.Generator, backend:
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--seed", type=int, default=2014)
+    arguments.add_argument("--seed", type=int, default=1262)
     arguments.add_argument("--share", type=float, default=1.0, help="of the replications")
     options = arguments.parse_args()
     start(options.backend)

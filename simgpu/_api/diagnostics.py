@@ -66,14 +66,18 @@ MESSAGES = {
     "non_normal": (
         'The null does not look normal, which method="parametric" assumes. Use method="guarded".'
     ),
+    "selected_pairs": (
+        "Almost no hypothesis is unremarkable in both p1 and p2, as in a list of either study's "
+        "hits. No method controls the FDR on such a list: pass every hypothesis that was tested."
+    ),
     "selected_prior": (
-        "Almost no p1 is near 0.5, as when only the first study's hits were kept. Such p1 are not "
-        "uniform under the null, and combining them gives false discoveries. Pass every hypothesis "
-        "that the first study tested."
+        "Almost no p1 is near 0.5, or its z have one sign, as when only the first study's hits or "
+        "sizes were kept. Combining such p1 gives false discoveries. Pass every hypothesis that "
+        "the first study tested."
     ),
     "shared_samples": (
-        "Unremarkable p1 and p2 are correlated, as when the studies share samples or controls, and "
-        'combining them then gives false discoveries. Use method="guarded", which allows for it.'
+        "Unremarkable p1 and p2 are correlated, as when the studies share samples or controls. "
+        "Combining them then gives false discoveries; remove the overlap first."
     ),
     "p1_alone": (
         "Over a quarter of the discoveries have p2 above 0.5, so they rest on p1 alone. A "

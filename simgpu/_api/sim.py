@@ -53,9 +53,9 @@ def sim_fdr(
     alpha : float
         The false discovery rate to control, in (0, 1).
     method : {"guarded", "independent", "parametric", "nonparametric"}
-        The default holds its level however few signals there are, and allows `p1` and `p2` to be
-        correlated. "independent" finds more when they come from separate samples. The others are
-        the paper's methods I and II, which need hundreds of discoveries to hold their level.
+        The default holds its level however few signals there are, and allows one-sided `p1` and
+        `p2` to be correlated. "independent" finds more when they come from separate samples. The
+        others are the paper's methods I and II, which need hundreds of discoveries to hold theirs.
     blocks : array_like, optional
         For "independent", a label for each hypothesis, shared by those that may be correlated, such
         as a chromosome. By default correlation is looked for between neighbouring rows.

@@ -14,7 +14,7 @@ import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray
 from simgpu._method.decision import BH, INDEPENDENT, INDEPENDENT_FOLDS, Decision, Grids, Settings
-from simgpu._method.scales import CEILING, MISSING, TIE, Pairs, clamp, to_z
+from simgpu._method.scales import CEILING, MISSING, TIE, Z_OF_ONE, Pairs, clamp, to_z
 from simgpu._method.sim.direction import Direction, Directions
 from simgpu._method.sim.procedure import estimate_null
 from simgpu._method.sim.projection import project
@@ -33,6 +33,9 @@ _SHARES = np.array([0.0001, 0.001, 0.01, 0.1])
 _DISTANCE = 3.0
 # A pair whose odds of being a signal are this high is rejected anyway, and says no more about θ.
 _SURE_ODDS = 100.0
+
+# A p-value of exactly 1, as exact tests give, counts as this z so that it is not a veto.
+_NO_EVIDENCE = 3.0
 
 _FOLDS = 10
 # What a correlated pair is worth. Taken at face value, one null block can decide θ.
@@ -53,6 +56,7 @@ class Doubts(NamedTuple):
 
     m: Array
     n_above_half: Array
+    selected_pairs: Array
     selected_prior: Array
     shared_samples: Array
 
@@ -135,6 +139,8 @@ def _check_null(
     # 38% of null p1 are within a cell of z = 0, so ten nulls have none once in a hundred times.
     n = total(np.ones(_CELLS))
     is_selected = (n >= 10) & (total(np.abs(_Z1) < _WIDTH) < 0.05 * n)
+    if two_sided:  # Nor may p1's signs have been dropped, or one of them left out.
+        is_selected = is_selected | ((n >= 10) & (xp.abs(total(np.sign(_Z1))) > 0.9 * n))
 
     inner = (np.abs(_Z1) < _INNER) & (np.abs(_Z2) < _INNER)
     n_inner, products = xp.maximum(total(inner), 1.0), inner * _Z1 * _Z2
@@ -162,6 +168,15 @@ def _nearest(angles: Array, grid: Directions, be: Backend) -> Direction:
     place = be.search(midpoints[None, :], xp.reshape(angles, (1, -1)), "right")
     chosen = be.lookup(order, xp.reshape(place, angles.shape))
     return Direction(*(be.lookup(x, chosen) for x in (grid.theta, grid.cos, grid.sin)))
+
+
+def has_no_centre(z1: Array, z2: Array, be: Backend) -> Array:
+    """Whether pairs are far too seldom unremarkable in both, as in a list of either one's hits."""
+    xp = be.xp
+    is_paired = (xp.abs(z1) > TIE) & (z2 < CEILING)
+    first, second = (is_paired & (xp.abs(z) < 1) for z in (z1, z2))
+    expected = be.count(first) * be.count(second) / xp.maximum(be.count(is_paired), 1.0)
+    return ((expected > 6) & (be.count(first & second) < expected / 6))[:, None]
 
 
 def primary_above_half(pairs: Pairs, two_sided: bool, be: Backend) -> Array:
@@ -200,7 +215,10 @@ def _combine(
     # 3. Project each pair on the θ that was learned without it, or else take p2 alone.
     selected, shared = _check_null(by_fold, uses_folds, two_sided, be)
     uses_bh = (selected | shared) & (grid.size > 1)
-    z = project(pairs.z1, pairs.z2, learned.cos, learned.sin)
+    both = [pairs.z1, pairs.z2]
+    if not two_sided:
+        both = [xp.where(xp.abs(z - Z_OF_ONE) < 1e-6, _NO_EVIDENCE, z) for z in both]
+    z = project(both[0], both[1], learned.cos, learned.sin)
     z = xp.where(is_paired & ~uses_bh, z, pairs.z2)
     if two_sided:
         z = xp.where(is_tested, to_z(2 * be.ndtr(-xp.abs(z)), "p", be), MISSING)
@@ -213,7 +231,14 @@ def _combine(
     )
     rule = xp.where(uses_folds, INDEPENDENT_FOLDS, be.full((), INDEPENDENT))
     n_above_half = be.count(is_tested & primary_above_half(pairs, two_sided, be))[:, None]
-    doubts = Doubts(pairs.m, n_above_half, *(xp.astype(x, xp.float64) for x in (selected, shared)))
+    doubts = Doubts(
+        pairs.m,
+        n_above_half,
+        *(
+            xp.astype(x, xp.float64)
+            for x in (has_no_centre(pairs.z1, pairs.z2, be), selected, shared)
+        ),
+    )
     return z, direction, xp.where(uses_bh, BH, rule), doubts
 
 

@@ -50,8 +50,9 @@ def read_tables(data: Any, join: Any, request: Request) -> tuple[Table, Table | 
 def _notes_on_method(request: Request) -> list[str]:
     if request.n_tests is not None:
         return [
-            f"The rows were taken as those with the smallest p-values of {request.n_tests:,} "
-            "tests. A prior cannot be learned from the top of a list, so none was used."
+            f"The rows were taken as those with the smallest p-values of {request.n_tests:,} tests"
+            f"{' in each group' if request.by else ''}. A prior cannot be learned from the top of "
+            "a list, so none was used."
         ]
     if request.method == "bh":
         return ["No prior was used. Side information, as --covariate or --p1, can find more."]

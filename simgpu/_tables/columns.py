@@ -40,9 +40,9 @@ class Evidence(NamedTuple):
 
     def as_z(self) -> HostArray:
         """Large is evidence."""
-        return (
-            self.values if self.scale == "z" else -to_z(self.values[None, :], self.scale, NUMPY)[0]
-        )
+        if self.scale == "z":
+            return self.values
+        return np.reshape(-to_z(self.values.reshape(1, -1), self.scale, NUMPY), self.values.shape)
 
 
 class Columns(NamedTuple):
@@ -76,7 +76,7 @@ class _Source(NamedTuple):
 
 
 def _doubt_scale(
-    name: str, values: HostArray, scale: str, flag: str, doubts: dict[str, str]
+    name: str, values: HostArray, scale: str, flag: str, tail: str | None, doubts: dict[str, str]
 ) -> None:
     sample = values[:: 1 + len(values) // 2**16]
     sample = sample[~np.isnan(sample)]
@@ -84,9 +84,8 @@ def _doubt_scale(
     if scale != "p" and len(sample) >= 40 and sample.min() >= 0 and sample.max() <= 1:
         likely = f"lies within [0, 1], as p-values do. If it holds them, pass {flag} p"
     elif scale == "z" and len(sample) >= 40 and sample.min() >= 0 and np.median(sample) < 2:
-        likely = (
-            f"has no negative value. If it holds -log10 p, pass {flag} neglog10; if |z|, --tail two"
-        )
+        likely = f"has no negative value. If it holds -log10 p, pass {flag} neglog10"
+        likely += "; if |z|, --tail two" * (tail != "two")
     if likely:
         doubts[flag.strip("-").replace("-", "_")] = (
             f"Column {name!r} was read as {scale}, but it {likely}."
@@ -113,7 +112,7 @@ def _evidence(
         allowed = "is outside [0, 1]" if scale == "p" else "is negative"
         mend = f"For z or -log10 p pass {flag}; for a prior that is not a p-value, --covariate."
         refuse(column, source.table.place, pl.Series(bad), f"{allowed}. {mend}")
-    _doubt_scale(column.name, values, scale, flag, doubts)
+    _doubt_scale(column.name, values, scale, flag, request.tail, doubts)
     evidence = Evidence(np.minimum(values, 1.0) if scale == "p" else values, scale)
     if scale == "p" and read.tiny:  # Only z can keep the size of a p-value such as 1e-400.
         z = evidence.as_z()
@@ -150,18 +149,15 @@ def _doubt_tail(name: str, z: HostArray, alpha: float, doubts: dict[str, str]) -
         )
 
 
-def _by_tail(columns: Columns, request: Request) -> Columns:
+def as_one_sided(columns: Columns, request: Request) -> Columns:
     """Signed z as one-sided evidence. In two tails a z prior counts when it agrees in sign."""
     z, prior = columns.primary.values, columns.preliminary
-    is_prior_signed = prior is not None and (request.p1_scale or request.scale) == "z"
-    if is_prior_signed and (request.tail, request.method) == ("two", "independent"):
-        return columns._replace(primary=Evidence(z, "z", two_sided=True))
     sign = -1.0 if request.tail == "negative" else np.where(z < 0, -1.0, 1.0)
     primary = Evidence(-z, "z")
     if request.tail == "two":
         neglog10 = -(NUMPY.special("log_ndtr", -np.abs(z)) + math.log(2)) / math.log(10)
         primary = Evidence(np.maximum(neglog10, 0.0), "neglog10")
-    if prior is not None and is_prior_signed:
+    if prior is not None and (request.p1_scale or request.scale) == "z":
         prior = Evidence(prior.values * sign, "z")
     return columns._replace(primary=primary, preliminary=prior)
 
@@ -196,8 +192,11 @@ def read_columns(
         mark = request.decimal or (read.mark if source is main else None)
         values = _covariate(source, name, mark, request, notes)
         columns.covariates[name if own_name in columns.covariates else own_name] = values
+    is_signed_pair = request.p1 is not None and (request.p1_scale or request.scale) == "z"
+    if request.tail == "two" and is_signed_pair and request.method != "covariate":
+        return columns._replace(primary=primary._replace(two_sided=True))
     if request.tail in ("two", "negative"):
-        return _by_tail(columns, request)
+        return as_one_sided(columns, request)
     if request.scale == "z" and request.tail is None:
         _doubt_tail(primary_name, primary.values, request.alpha, doubts)
     return columns

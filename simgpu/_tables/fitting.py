@@ -14,8 +14,9 @@ from simgpu._api.diagnostics import Doubt
 from simgpu._api.sim import sim_fdr
 from simgpu._api.sim_result import fit_of
 from simgpu._backend import NUMPY, HostArray
+from simgpu._method.independent import has_no_centre
 from simgpu._method.step_up import LinearStepUp
-from simgpu._tables.columns import Columns, Evidence
+from simgpu._tables.columns import Columns, Evidence, as_one_sided
 from simgpu._tables.request import Request
 from simgpu._util.errors import silenced
 from simgpu.priors import prior_from_covariate
@@ -86,38 +87,52 @@ def _ranked(p: HostArray, columns: Columns, request: Request) -> tuple[Evidence,
     return Evidence(prior, "p"), doubts
 
 
+def _doubt_signed_pair(first: Evidence, second: Evidence, request: Request) -> dict[str, Doubt]:
+    """In two tails every method needs separate studies, which the independent method checks."""
+    some = slice(None, None, 1 + first.values.shape[-1] // 2**18)
+    # With one direction, its messages do not say that BH was used.
+    thetas = 2 if request.method == "guarded" else [0.0]
+    z1, z2 = first.values[:, some], second.values[:, some]
+    check = sim_fdr(z1, z2, method="independent", thetas=thetas, scale="z", tail="two", axis=-1)
+    found = fit_of(check).doubts
+    return {name: found[name] for name in ("selected_prior", "shared_samples") if name in found}
+
+
 def _by_sim(p: HostArray, columns: Columns, request: Request) -> Fitted:
     first, second = columns.preliminary, columns.primary
+    # Under the guarded method, a group with one of these gets BH.
     doubts: dict[str, Doubt] = {}
     if first is None:
         first, doubts = _ranked(p, columns, request)
+    elif second.two_sided and request.method != "independent":
+        doubts = _doubt_signed_pair(first, second, request)
+        second, oriented, *_ = as_one_sided(columns, request)
+        first = oriented or first
+    tail: Any = "two" if second.two_sided else "positive"
     if (first.scale, second.scale) != ("p", "p"):
-        first, second = (
-            Evidence(x._replace(values=x.values.ravel()).as_z().reshape(p.shape), "z")
-            for x in (first, second)
-        )
+        first, second = (Evidence(x.as_z(), "z") for x in (first, second))
     result = sim_fdr(
         first.values, second.values, request.alpha, method=request.method, blocks=columns.blocks,
-        scale=second.scale, tail="two" if columns.primary.two_sided else "positive", axis=-1,
-        backend=request.backend,
+        scale=second.scale, tail=tail, axis=-1, backend=request.backend,
     )  # fmt: skip
     _ = result.qvalues, result.pvalues  # So that the device computes them.
     result = result.to_numpy()
     fit = fit_of(result)
     figures = {name: getattr(result, name) for name in ("theta", "pi0", "rule")}
-    fitted = Fitted(
-        fit.pvalues, fit.qvalues, fit.decision.rejected, figures, doubts | fit.doubts, result
-    )
+    is_selected = has_no_centre(fit.pairs.z1, fit.pairs.z2, NUMPY)[:, 0]
+    own = fit.doubts | diagnostics.raised({"selected_pairs": is_selected}, diagnostics.MESSAGES)
+    fitted = Fitted(fit.pvalues, fit.qvalues, fit.decision.rejected, figures, doubts | own, result)
     if not doubts or request.method != "guarded":
         return fitted
-    is_made, by_bh = doubts["made_from_test"].rows, _by_bh(p, columns, request)
+    uses_bh = np.any([doubt.rows for doubt in doubts.values()], axis=0)
+    by_bh = _by_bh(p, columns, request)
     by_bh.figures["theta"] = np.full(len(p), math.pi / 2)
     return Fitted(
-        pvalues=np.where(is_made[:, None], by_bh.pvalues, fitted.pvalues),
-        qvalues=np.where(is_made[:, None], by_bh.qvalues, fitted.qvalues),
-        rejected=np.where(is_made[:, None], by_bh.rejected, fitted.rejected),
-        figures={name: np.where(is_made, by_bh.figures[name], x) for name, x in figures.items()},
-        doubts=doubts if is_made.all() else fitted.doubts,
+        pvalues=np.where(uses_bh[:, None], by_bh.pvalues, fitted.pvalues),
+        qvalues=np.where(uses_bh[:, None], by_bh.qvalues, fitted.qvalues),
+        rejected=np.where(uses_bh[:, None], by_bh.rejected, fitted.rejected),
+        figures={name: np.where(uses_bh, by_bh.figures[name], x) for name, x in figures.items()},
+        doubts=doubts | by_bh.doubts if uses_bh.all() else fitted.doubts,
     )
 
 

@@ -15,8 +15,8 @@ from simgpu._tables.request import Condition, Request
 from simgpu._tables.table import Table
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
-# As in ENSG00000141510.16, NM_000546.6 and ENSG00000182378.14_PAR_Y.
-_VERSION = r"^([A-Za-z]\S*?)\.\d+(_PAR_Y)?$"
+# As in ENSG00000141510.16, ENSG00000141510.16_2 and ENSG00000182378.14_PAR_Y.
+_VERSION = r"^([A-Za-z]\S*?)\.\d+(?:_\d+)?(_PAR_Y)?$"
 
 
 class Groups(NamedTuple):
@@ -111,12 +111,22 @@ def _as_whole_numbers(ids: pl.Series) -> pl.Series:
     return whole.zip_with(is_float & (ids.str.len_bytes() < 18), ids)
 
 
-def _keys(table: Table, other: Table, request: Request) -> tuple[pl.DataFrame, pl.DataFrame]:
+def _keys(
+    table: Table, other: Table, request: Request, notes: list[str]
+) -> tuple[pl.DataFrame, pl.DataFrame]:
     ours, theirs = {}, {}
     for i, (our_name, their_name) in enumerate(request.on):
         both = [as_labels(table.column(our_name)), as_labels(other.column(their_name))]
         if request.ignore_versions:
-            both = [ids.str.replace(_VERSION, "${1}${2}") for ids in both]
+            n_ids, both = (
+                both[0].n_unique(),
+                [ids.str.replace(_VERSION, "${1}${2}") for ids in both],
+            )
+            if n_merged := n_ids - both[0].n_unique():
+                notes.append(
+                    f"--ignore-versions made {n_merged:,} ids of {our_name} equal to others. If "
+                    "their suffixes tell genes apart, leave it out."
+                )
         whole = [_as_whole_numbers(ids) for ids in both]
         # Unless a table tells 250 from 250.0, as diagnosis codes do.
         if all(
@@ -133,7 +143,7 @@ def _id(keys: pl.DataFrame, row: int) -> str:
 
 def joined_rows(table: Table, other: Table, request: Request, notes: list[str]) -> HostArray:
     """For each of the table's rows, the row of the other that has its keys, or −1."""
-    ours, theirs = _keys(table, other, request)
+    ours, theirs = _keys(table, other, request, notes)
     lookup = theirs.with_row_index("row").drop_nulls()
     if (repeated := lookup.filter(~pl.struct(theirs.columns).is_first_distinct())).height:
         row = repeated["row"][0]

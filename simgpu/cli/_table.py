@@ -41,9 +41,7 @@ def _figure(result: Any, n_covariates: int) -> Any:
     from simgpu.plot._style import page
 
     if result is None:
-        raise ValueError(
-            "The covariate looks made from the test and is not used; leave --plot out."
-        )
+        raise ValueError("The prior is in doubt and is not used; leave --plot out to see why.")
     if isinstance(result, simgpu.SimResult):
         return simgpu.plot.overview(result, page(10, 7.5))
     return simgpu.plot.thresholds(

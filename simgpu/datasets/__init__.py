@@ -32,4 +32,4 @@ def leukemia() -> "pd.DataFrame":
     import pandas as pd
 
     with files(__name__).joinpath("leukemia.csv.gz").open("rb") as stream:
-        return pd.read_csv(stream, compression="gzip")
+        return pd.read_csv(stream, compression="gzip", float_precision="round_trip")

@@ -132,6 +132,17 @@ def test_selected_or_overlapping_studies_get_bh(tail):
         assert (fixed.theta, "not used" in fixed.diagnostics[name]) == (0.5, False)
 
 
+def test_sizes_without_signs_get_bh():
+    result = independent(*abs(draw(2000, 0, (0, 0))), tail="two")
+    assert (result.rule, list(result.diagnostics)) == ("bh", ["selected_prior"])
+
+
+def test_a_p_value_of_one_is_no_veto():
+    p1, p2 = stats.norm.sf(draw(2000, 100, (3, 3)))
+    p1[-2:], p2[-2:] = (1, 1e-30), (1e-30, 1)
+    assert fit(p1, p2, method="independent").rejected[-2:].all()
+
+
 def test_weak_signals_and_conservative_tests_are_not_taken_for_shared_samples():
     assert independent(*draw(50_000, 25_000, (1, 1))).diagnostics == {}
     assert independent(*draw(5000, 50, (3, 3)) - 0.6).diagnostics == {}
@@ -164,3 +175,23 @@ def test_the_default_points_here_when_it_falls_back():
 def test_two_tails_need_signed_z():
     with pytest.raises(ValueError, match='scale="z"'):
         sim_fdr([0.1], [0.2], method="independent", tail="two")
+
+
+def test_signals_listed_together_are_not_taken_for_linkage():
+    z = draw(4000, 100, (4, 0))
+    z[1, 100:200] += 4
+    z[:, 200:400] += 3
+    assert independent(*z).rule == "independent"
+
+
+def test_linkage_is_not_taken_for_shared_samples():
+    z = np.stack([draw(2000, 0, (0, 0), seed, block=50, rho=0.95) for seed in range(100)], axis=1)
+    assert (independent(*z, tail="two").rule == "independent_folds").mean() > 0.9
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "block", "rho"), [(200, 1, 0), (1000, 25, 0.8)])
+def test_the_level_with_no_signal(m, block, rho):
+    n = 2000
+    z = np.stack([draw(m, 0, (0, 0), seed, block, rho) for seed in range(n)], axis=1)
+    assert (independent(*z).n_rejected > 0).mean() < 0.05 + 3 * math.sqrt(0.05 * 0.95 / n)

@@ -46,7 +46,7 @@ def command(cli, tmp_path):
         )
         if status:
             return error
-        table = pd.read_csv(tmp_path / "out.csv")
+        table = pd.read_csv(tmp_path / "out.csv", float_precision="round_trip")
         assert table["id"].tolist() == data["id"].tolist()
         return table, json.loads(out)
 
@@ -337,6 +337,26 @@ def test_two_tails_reward_agreement_in_sign(command):
     assert min((table["rejected"] & (sign * Z2 > 0)).sum() for sign in (-1, 1)) > 100
     negative, _ = command("--p2 z --covariate x --scale z --tail negative")
     assert_array_equal(negative["qvalue"], covariate_fdr(-Z2, DATA["x"], scale="z").qvalues)
+
+
+@pytest.mark.parametrize("method", ["guarded", "independent"])
+def test_two_studies_that_overlap_or_list_only_hits(command, method):
+    flags = f"--p2 z --p1 z1 --scale z --tail two --method {method}"
+    table, summary = command(flags, DATA.assign(z1=0.8 * Z1 + 0.6 * Z2))
+    assert (summary["rule"], list(summary["diagnostics"])) == ("bh", ["shared_samples"])
+    assert_allclose(table["qvalue"], stats.false_discovery_control(DATA["p"]))
+    hits = DATA[(DATA["p1"] < 0.05) | (DATA["p"] < 0.05)]
+    for own in (flags, f"--p2 p --p1 p1 --method {method}"):
+        assert "selected_pairs" in command(own, hits)[1]["diagnostics"]
+        assert command(own)[1]["diagnostics"] == {}
+
+
+def test_ids_that_differ_only_in_their_suffix_get_a_note():
+    ours = pd.DataFrame({"id": ["F1C1.1", "F1C1.2", "ENSG01.5_2"], "p": 0.5})
+    theirs = pd.DataFrame({"id": ["F1C1.1", "ENSG01"], "x": [1, 2]})
+    result = analyse_table(ours, "p", covariates="x", join=theirs, on="id", ignore_versions=True)
+    (note,) = result.to_dict()["notes"]
+    assert "made 1 ids of id equal to others" in note
 
 
 def test_doubts_about_a_column(command):
