@@ -1,7 +1,15 @@
-"""threshold_group beside nilearn's permuted_ols, and its memory on a large group."""
+"""threshold_group beside its bare matrix products and nilearn's permuted_ols, and its memory.
 
+With --device it counts the bytes that the CUDA kernel moves, on the tests' harness for its PTX.
+"""
+
+import importlib
 import os
+import sys
+import tempfile
 import time
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import nibabel
@@ -10,39 +18,94 @@ from common import ms, parser, peak_megabytes, peak_of, race, start, table
 from maps import brain
 from nilearn.mass_univariate import permuted_ols
 
+from simgpu._backend import Backend, resolve
+from simgpu.cli._check_group import group_fit
 from simgpu.neuro import threshold_group
 
 
-def group(n: int, mm: int) -> tuple[list[Any], Any]:
-    """Subjects who share a weak effect, and their mask."""
+def subjects(n: int, mm: int) -> Iterator[Any]:
+    """They share a weak effect."""
     effect, mask = brain(mm)
     rng, shared = np.random.default_rng(0), 0.2 * effect.get_fdata(dtype="f4")
-    volumes = (shared + rng.standard_normal(shared.shape, np.float32) for _ in range(n))
-    return [nibabel.Nifti1Image(volume, mask.affine) for volume in volumes], mask
+    for _ in range(n):
+        noise = rng.standard_normal(shared.shape[::-1], np.float32).T
+        yield nibabel.Nifti1Image((shared + noise) * mask.dataobj, mask.affine)
+
+
+def in_mask(images: list[Any], mask: Any) -> Any:
+    return np.array([np.asarray(image.dataobj)[mask.get_fdata() > 0] for image in images])
+
+
+def beside_products(be: Backend, mm: int, resamples: int = 10_000) -> list[str]:
+    """One product for each width, in batches that are written over the same memory."""
+    images, mask = list(subjects(100, mm)), brain(mm)[1]
+    values, signs = in_mask(images, mask), np.ones((250, 100), np.float32)
+    out = np.empty((250, values.shape[1]), np.float32)
+    t = race(
+        be,
+        2,
+        ours=lambda: threshold_group(images, mask, n_permutations=resamples, backend=be.name),
+        bare=lambda: [np.matmul(signs, values, out=out) for _ in range(4 * resamples // 250)],
+    )
+    size = f"mean: 100 × {values.shape[1]:,} × {resamples:,}"
+    return [size, ms(t["ours"]), f"{t['ours'] / t['bare']:.2f} of four bare products"]
+
+
+def beside_nilearn(be: Backend, resamples: int = 1000) -> list[str]:
+    images, mask = list(subjects(40, 3)), brain(3)[1]
+    values, group = in_mask(images, mask), np.arange(40)[:, None] % 2.0
+    nuisance = np.random.default_rng(0).standard_normal((40, 3))
+    design = {"design": np.hstack([group, 1 - group, nuisance]), "contrast": [1, -1, 0, 0, 0]}
+    how = {"n_perm": resamples, "n_jobs": os.cpu_count(), "verbose": 0}
+    t = race(
+        be,
+        2,
+        ours=lambda: threshold_group(
+            images, mask, n_permutations=resamples, backend=be.name, **design
+        ),
+        nilearn=lambda: permuted_ols(group, values, nuisance, **how)["t"],
+    )
+    size = f"two groups, three covariates: 40 × {values.shape[1]:,} × {resamples:,}"
+    return [size, ms(t["ours"]), f"{t['ours'] / t['nilearn']:.2f} of permuted_ols"]
+
+
+def large_group(n: int = 1000) -> list[str]:
+    with tempfile.TemporaryDirectory() as folder:
+        for i, image in enumerate(subjects(n, 2)):
+            image.to_filename(Path(folder, f"sub-{i:04}.nii"))
+        begin, peak = time.perf_counter(), peak_of(folder)
+    size = f"mean, from files: {n:,} × {np.count_nonzero(brain(2)[1].dataobj):,} × 10,000"
+    return [size, f"{time.perf_counter() - begin:.0f} s", f"{peak:,.0f} MB at its peak"]
+
+
+def device_bytes(voxels: int = 512) -> float:
+    """What 512 more resamples add. Each load or store by a warp counts as 256 bytes."""
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    harness = importlib.import_module("host_cupy")
+    harness.install(real_ptx=True)
+    data, accesses = np.random.default_rng(0).standard_normal((100, 8, 8, voxels // 64)), []
+    for resamples in (1, 511, 1023):  # The first call checks the kernels.
+        harness.machine.reset()
+        group_fit(data, resamples, resolve("cupy"), "fused")
+        accesses.append(sum(work[4] for work in harness.machine.work))
+    return 256 * (accesses[2] - accesses[1]) / (512 * voxels)
 
 
 if __name__ == "__main__":
     arguments = parser(__doc__)
-    arguments.add_argument("--peak", type=int, help="internal: measure one analysis's memory")
+    arguments.add_argument("--device", action="store_true")
+    arguments.add_argument("--peak", help="internal: measure the analysis of a folder's images")
     options = arguments.parse_args()
-    be = start(options.backend)
-    if options.peak:
-        threshold_group(*group(100, 2), n_permutations=options.peak, backend=be.name)
+    if options.device:
+        print(f"{device_bytes():.0f} bytes for each resample and voxel")
+    elif options.peak:
+        files = sorted(Path(options.peak).iterdir())
+        threshold_group(files, brain(2)[1], backend=options.backend)
         print(peak_megabytes())
-        raise SystemExit
-    images, mask = group(30, 3)
-    values = np.array([np.asarray(image.dataobj)[mask.get_fdata() > 0] for image in images])
-    t = race(
-        be,
-        3,
-        ours=lambda: threshold_group(images, mask, backend=be.name, progress=False).n_rejected,
-        nilearn=lambda: permuted_ols(
-            np.ones((30, 1)), values, model_intercept=False, n_perm=1000, n_jobs=os.cpu_count()
-        )["t"],
-    )
-    row = [f"30 × {values.shape[1]:,} × 1,000", ms(t["ours"]), f"{t['ours'] / t['nilearn']:.2f}"]
-    table(["subjects × voxels × resamples", "time", "÷ permuted_ols"], [row])
-    begin, peak = time.perf_counter(), peak_of(10_000)
-    size = f"100 × {np.count_nonzero(brain(2)[1].dataobj):,} × 10,000"
-    row = [size, f"{time.perf_counter() - begin:.0f} s", f"{peak:,.0f} MB"]
-    table(["subjects × voxels × resamples", "whole script", "peak, images included"], [row])
+    else:
+        be = start(options.backend)
+        rows = (
+            run()
+            for run in (lambda: beside_products(be, 3), lambda: beside_nilearn(be), large_group)
+        )
+        table(["subjects × voxels × resamples", "time", "which is"], rows)
