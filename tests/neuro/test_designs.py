@@ -57,6 +57,9 @@ def saved(folder, names):
         ("study2/sub{:03}/cope1.nii", "Subject", "{}"),
         ("10{}/con_0001.nii", "ID", "10{}"),
         ("maps/P{}.nii", "code", "p{}"),
+        ("con_10{}.nii", "ScanDir ID", "10{}"),
+        ("{:03}/cope1.nii", "participant_id", "sub-{:02}"),
+        ("sub-NDARINV{}X_con.nii", "src_subject_id", "NDAR_INV{}X"),
         ("x{}.nii", "file", "./x{}.nii"),
     ],
 )
@@ -70,7 +73,9 @@ def test_rows_are_matched_by_id(pattern, column, form, expected, tmp_path):
     result = run(files, design=tmp_path / "design.csv", **MODEL)
     assert_allclose(result.t_img.get_fdata(), expected, atol=1e-5)
     assert result.to_dict()["warnings"] == []
-    assert result.to_dict()["notes"] == [f"Rows of the design with no image: {form.format(50)}."]
+    assert result.to_dict()["notes"] == [
+        f"Rows of the design with no image: 13 ({form.format(50)})."
+    ]
     assert list(result.pairing) == ["image", "design_row", column, "group", "age", "sex"]
     assert list(table[column].iloc[result.pairing["design_row"] - 1]) == list(
         result.pairing[column]
@@ -132,6 +137,14 @@ def test_visits(tmp_path):
     result = run(design=as_in_fsl, contrast=np.eye(7)[0])
     assert_allclose(result.t_img.get_fdata(), differences, 1e-4)
     assert result.to_dict()["n_blocks"] == 6
+    as_in_spm = np.hstack([np.eye(2)[visit - 1], np.eye(6)[subject - 1]])
+    assert_allclose(t_of(design=as_in_spm, contrast=[-1, 1, *[0] * 6]), differences, 1e-4)
+    renamed = {"design": table.rename(columns={"session": "visit"}), "test": "visit"}
+    assert run(files[1:], **renamed, blocks="subject").to_dict()["n_subjects"] == 6
+    with pytest.raises(ValueError, match="could follow either"):
+        run(files, **renamed, blocks=table["subject"])
+    with pytest.warns(simgpu.SimWarning, match="2 images are of subj0"):
+        run(saved(tmp_path, [f"subj{i // 2}/run{i % 2}.feat/cope1.nii" for i in range(N)]))
     with pytest.raises(ValueError, match=r"2 images are of .* paired"):
         run(files, design=table, test="session")
     with pytest.raises(ValueError, match="2 images are of sub-01"):
@@ -164,13 +177,17 @@ MATRIX = {"design": np.column_stack([np.ones(N), TABLE["age"]]), "test": None, "
         ({"design": None}, "pass one as design"),
         ({"design": TABLE[1:]}, "11 rows and there are 12 images"),
         ({"contrast": "smoker - control"}, "The labels are non-smoker, smoker"),
-        ({"contrast": "smoker - non-smoker; smoker"}, "F contrasts"),
+        ({"contrast": "smoker - non-smoker; smoker"}, "not one sum"),
         ({"contrast": "2 * smoker - non-smoker"}, "add up to 1"),
         (changed("group", "former"), "3 labels. F contrasts"),
         (changed("group", "Smoker"), "differ only in case"),
         (changed("sex", "n/a"), "'sex', row 4: 'n/a' is a missing value"),
         (changed("age", None), "'age', row 4: 'NA' is a missing value"),
         (changed("age", -999), "'-999' is a missing value"),
+        (changed("age", -9), "'-9' is a missing value"),
+        (changed("sex", "unknown"), "'unknown' is a missing value"),
+        ({"design": TABLE.assign(age=TABLE["age"].map("{:03.0f}Y".format))}, "Y' is not a number"),
+        ({"blocks": "group", "adjust": None}, "each group is a single block"),
         (changed("age", "89+"), "'89\\+' is not a number"),
         ({"design": TABLE.assign(sex=TABLE["group"])}, "collinear: sex is constant, or follows"),
         ({"design": TABLE.assign(age=0.1)}, "collinear: age"),
@@ -195,7 +212,7 @@ def test_refusals(options, message):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"design": SHUFFLED}, "ids are not in the images' names"),
+        ({"design": SHUFFLED}, "is not in the images' names"),
         ({"design": TABLE.assign(sex=np.arange(N) % 3 + 1)}, "taken as amounts"),
         (MATRIX | {"design": TABLE[["age"]], "contrast": [1]}, "does not model the mean"),
     ],
@@ -214,6 +231,23 @@ def test_an_image_with_no_row_and_an_order_that_is_in_doubt(tmp_path):
         run(files, design=tmp_path / "a.csv", **MODEL)
     with pytest.warns(simgpu.SimWarning, match="sorted as text"):
         run(files, groups=TABLE["group"])
+    with pytest.warns(simgpu.SimWarning, match="in no order"):
+        run(files[::-1], groups=TABLE["group"])
+    with pytest.raises(ValueError, match="only by order"):
+        run(files, design=TABLE.assign(participant_id=list("cdefghjklmop")), **MODEL)
+    by_id = t_of(files, groups=SHUFFLED.set_index("participant_id")["group"])
+    assert_allclose(by_id, t_of(groups=TABLE["group"]), atol=1e-5)
+
+
+def test_numbers_as_labels_and_as_divisors():
+    table = {"dose": np.arange(N) % 3 + 1}
+    halved, doubled = (
+        t_of(design=table, test="dose", contrast=x) for x in ("1 - (2 + 3) / 2", "2 * 1 - 2 - 3")
+    )
+    assert_allclose(halved, doubled, atol=1e-5)
+    assert_allclose(
+        halved, t_of(design=np.eye(3)[table["dose"] - 1], contrast=[2, -1, -1]), atol=1e-5
+    )
 
 
 def test_files_of_groups(tmp_path):

@@ -178,7 +178,7 @@ def test_bad_input():
         (DATA, {"groups": np.arange(16) % 3}, "two different labels"),
         (DATA, {"n_permutations": 10**9}, "limit"),
         (DATA * (np.arange(16) != 4)[:, None, None, None], {}, "Subject 5"),
-        (DATA[[0, 1, 2, 1]], {}, "Subject 2 .* and Subject 4 .* are the same image"),
+        (DATA[[0, 1, 2, 1]], {}, "Subject 2 and Subject 4 are the same image"),
         (DATA[:10] * np.eye(10)[:, None, None], {}, "nothing to test"),
     ]:
         with pytest.raises(ValueError, match=message):

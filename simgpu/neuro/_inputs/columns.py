@@ -2,6 +2,8 @@
 
 import dataclasses
 import os
+import re
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +18,8 @@ from simgpu.neuro._inputs.contrasts import listed
 
 # These are what some registers write for a number that is missing.
 _CODES = (-9999, -999, -99, -9, 777, 888, 999, 9999)
+# "None" can be a label, as for a medicine.
+_MISSING = {*MISSING, "?", "missing", "unknown"} - {"none", "null"}
 
 
 class Column(NamedTuple):
@@ -50,7 +54,13 @@ class Column(NamedTuple):
 
 
 def column_of_labels(name: str, given: Any, n: int) -> Column:
-    """From a sequence with a label for each image."""
+    """From a label for each image, in a sequence or in a file as PALM's blocks are."""
+    if is_path(given):
+        if not os.path.isfile(given):
+            raise ValueError(
+                f"{name}={given!r} is no file, and there is no table with such a column."
+            )
+        given = Path(given).read_text("utf-8-sig").rpartition("/Matrix")[2].split()
     labels = np.asarray(given)
     if labels.shape != (n,):
         raise ValueError(
@@ -102,7 +112,7 @@ class DesignTable:
         if not is_id and series.name not in self._categories:
             numbers = read_covariate(series, lambda i: self._table.place(rows[i]), None)
         for i, label in enumerate(labels):
-            is_missing = label.lower() in MISSING and label.lower() not in ("none", "null")
+            is_missing = label.lower() in _MISSING
             if is_missing or (numbers is not None and _is_code(numbers, i)):
                 reason = (
                     f"{label or 'NA'!r} is a missing value. Fill it in, or leave that image out."
@@ -116,10 +126,11 @@ class DesignTable:
                 series.name, labels, np.array([x.lower() == "true" for x in labels], float)
             )
 
-        is_number = np.array([label.replace(".", "", 1).lstrip("-").isdigit() for label in labels])
-        if not is_id and 0.5 < is_number.mean() < 1 and len(set(labels)) > 4:
-            word = int(is_number.argmin())
-            raise refuse(word, f"{labels[word]!r} is not a number like the rest. Correct it.")
+        are_labels = is_id or series.name in self._categories or len(set(labels)) < 5
+        if not are_labels and np.mean([bool(re.match(r"[<>-]?\d", x)) for x in labels]) > 0.5:
+            word = int(np.argmin([bool(re.fullmatch(r"-?[\d.]+", x)) for x in labels]))
+            mend = "Write numbers alone, or start labels with a letter."
+            raise refuse(word, f"{labels[word]!r} is not a number. {mend}")
         if len({label.casefold() for label in labels}) < len(set(labels)):
             raise ValueError(
                 f"Column {series.name!r} has labels that differ only in case: "
@@ -133,4 +144,7 @@ def _is_code(numbers: HostArray, i: int) -> bool:
     if numbers[i] not in _CODES:
         return not np.isfinite(numbers[i])
     others = numbers[np.isfinite(numbers) & (numbers != numbers[i])]
-    return len(set(others)) > 1 and abs(numbers[i] - np.median(others)) > 3 * np.ptp(others)
+    if len(set(others)) < 2:
+        return False
+    is_far = abs(numbers[i] - np.median(others)) > 3 * np.ptp(others)
+    return bool(is_far or numbers[i] < 0 <= others.min())

@@ -51,9 +51,9 @@ def of_labels(contrast: str | None, levels: list[str], column: str) -> tuple[Hos
     if contrast is None:
         raise ValueError(f"{column} has {len(levels)} labels. {NO_F}, {mend}")
     longest_first = "|".join(map(re.escape, sorted(levels, key=len, reverse=True)))
-    text = re.sub(
-        rf"(?<![\w.])(?:{longest_first})(?![\w.])", lambda x: f"_{levels.index(x[0])}", contrast
-    )
+    # A divisor or a multiplier is a number, even if a label is spelt like it.
+    pattern = rf"(?<![\w.])(?:[\d.]+ *\*|({longest_first})(?![\w.]))|/ *[\d.]+"
+    text = re.sub(pattern, lambda x: f"_{levels.index(x[1])}" if x[1] else x[0], contrast)
     try:
         weights = _evaluated(
             ast.parse(text.replace("−", "-").strip(), mode="eval").body, len(levels)
@@ -62,7 +62,7 @@ def of_labels(contrast: str | None, levels: list[str], column: str) -> tuple[Hos
         weights = 0
     if not (np.ndim(weights) and np.any(weights)):
         raise ValueError(
-            f"The contrast {contrast!r} is not a sum of the labels of {column}. {NO_F}, {mend}"
+            f"The contrast {contrast!r} is not one sum of the labels of {column}, {mend}"
         )
     if weights.min() < 0 < weights.max() and abs(weights.sum()) > 0.02 * weights.max():
         raise ValueError(

@@ -1,9 +1,7 @@
 """What a user says of the subjects, as a checked linear model with a row for each image."""
 
-import os
-import re
 from collections import Counter
-from pathlib import Path
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -57,14 +55,15 @@ class _Read(NamedTuple):
     named: tuple[tuple[str, Column], ...] = ()
 
 
-def _in_order(n_rows: int, ids: list[str] | None, design: Any, images: _Images) -> list[int]:
+def _in_order(n_rows: int, ids: Column | None, is_strict: bool, images: _Images) -> list[int]:
+    """``is_strict`` says that the rows cannot have been made from this list of images."""
     if n_rows != images.n:
         raise ValueError(
             f"The design has {n_rows} rows and there are {images.n} images, with no ids to match "
             "them by. Give a row for each image, or a participant_id that is in its file's name."
         )
     doubt, is_likely = pairing.doubt_of_order(ids, images.files)
-    if is_likely and is_path(design):  # A file's rows were not made from this list.
+    if is_likely and is_strict:
         raise ValueError(doubt)
     images.doubts.extend([doubt] if doubt else [])
     return list(range(n_rows))
@@ -73,17 +72,26 @@ def _in_order(n_rows: int, ids: list[str] | None, design: Any, images: _Images) 
 def _from_labels(request: Request, images: _Images) -> _Read:
     if request.test is not None or request.adjust:
         raise ValueError("test and adjust name columns of a table; pass one as design (--design).")
-    rows, test = list(range(images.n)), None
-    if request.groups is not None:
-        test = column_of_labels("groups", request.groups, images.n)
-        if len(test.levels) != 2 and request.contrast is None:
-            raise ValueError(
-                f"groups must hold two different labels, and it holds {len(test.levels)}: "
-                f"{listed(test.levels)}. Of more, name two as the contrast."
-            )
-        rows = _in_order(images.n, None, None, images)
-    found = terms.of_columns(test, request.contrast, [], images.n, images.doubts)
-    return _Read(rows, found, [test] if test else [])
+    if request.groups is None:
+        found = terms.of_columns(None, request.contrast, [], images.n, images.doubts)
+        return _Read(list(range(images.n)), found, [])
+    test = column_of_labels("groups", request.groups, images.n)
+    if len(test.levels) != 2 and request.contrast is None:
+        raise ValueError(
+            f"groups must hold two different labels, and it holds {len(test.levels)}: "
+            f"{listed(test.levels)}. Of more, name two as the contrast."
+        )
+    index: Any = getattr(request.groups, "index", None)
+    has_ids = getattr(index, "name", None) or getattr(index, "inferred_type", None) == "string"
+    ids, rows = Column("id", list(map(str, index))) if has_ids else None, None
+    if ids and images.files:
+        with suppress(ValueError):  # A Series whose ids do not all fit is taken in order.
+            rows = pairing.by_id({"id": ids.labels}, ["id"], images.files)
+    rows = rows or _in_order(images.n, ids, False, images)
+    test = test._replace(labels=[test.labels[row] for row in rows])
+    return _Read(
+        rows, terms.of_columns(test, request.contrast, [], images.n, images.doubts), [test]
+    )
 
 
 def _from_matrix(matrix: Any, request: Request, images: _Images) -> _Read:
@@ -93,9 +101,28 @@ def _from_matrix(matrix: Any, request: Request, images: _Images) -> _Read:
         matrix = np.asarray(matrix, float).reshape(len(matrix), -1)
     except (ValueError, TypeError):
         raise ValueError("design must be a table, a file, or a matrix of numbers.") from None
-    rows = _in_order(len(matrix), None, request.design, images)
+    rows = _in_order(len(matrix), None, is_path(request.design), images)
     used = [Column.of_numbers(f"column {j}", own) for j, own in enumerate(matrix.T, 1)]
     return _Read(rows, terms.of_matrix(used, request.contrast, request.test, images.doubts), used)
+
+
+def _rows_of(
+    table: DesignTable, ids: list[str], is_file: bool, images: _Images
+) -> tuple[list[int], list[str]]:
+    """Each image's row, and the columns of ids."""
+    cells, files = table.cells, images.files
+    rows = pairing.by_id(cells, ids, files) if files else None
+    if files and rows is None:
+        numbered = pairing.numbered_columns(cells, [*ids, *table.names.values()], files)
+        rows, ids = pairing.by_id(cells, numbered, files), numbered + ids
+    if rows is None:
+        distinct = [Column(x, cells[x]) for x in ids if len(set(cells[x])) == table.n_rows]
+        own = max(distinct, key=lambda column: pairing.is_named_as_id(column.name), default=None)
+        return _in_order(table.n_rows, own, is_file or own is not None, images), ids
+    if unused := sorted(set(range(table.n_rows)) - set(rows)):
+        shown = [f"{row + 1} ({cells[ids[0]][row]})" for row in unused]
+        images.notes.append(f"Rows of the design with no image: {listed(shown)}.")
+    return rows, ids
 
 
 def _from_table(request: Request, images: _Images) -> _Read:
@@ -115,12 +142,7 @@ def _from_table(request: Request, images: _Images) -> _Read:
     if "paired" in named:
         ids = list(dict.fromkeys([*ids, table.names[named["paired"]]]))
 
-    rows = pairing.by_id(table.cells, ids, images.files) if images.files else None
-    if rows is None:
-        distinct = (table.cells[x] for x in ids if len(set(table.cells[x])) == table.n_rows)
-        rows = _in_order(table.n_rows, next(distinct, None), request.design, images)
-    elif unused := [table.cells[ids[0]][row] for row in np.setdiff1d(range(table.n_rows), rows)]:
-        images.notes.append(f"Rows of the design with no image: {listed(unused)}.")
+    rows, ids = _rows_of(table, ids, is_path(request.design), images)
 
     if is_weighted:
         others = [name for name in table.cells if name not in (*ids, *table.names.values())]
@@ -152,26 +174,24 @@ def _read(request: Request, images: _Images) -> _Read:
     return _from_matrix(design, request, images)
 
 
-def _units(role: str, given: Any, read: _Read, n: int) -> Column | None:
-    """A table's column; or a label for each image, which may be in a file as PALM's blocks are."""
-    if role in dict(read.named) or given is None:
+def _units(role: str, request: Request, read: _Read, n: int) -> Column | None:
+    """A table's column, or else a label for each image."""
+    if role in dict(read.named) or getattr(request, role) is None:
         return dict(read.named).get(role)
-    if is_path(given):
-        if not os.path.isfile(given):
-            raise ValueError(
-                f"{role}={given!r} is no file, and there is no table with such a column."
-            )
-        given = Path(given).read_text("utf-8-sig").rpartition("/Matrix")[2].split()
-    return column_of_labels(role, given, n)
+    if request.design is not None and read.rows != list(range(n)):
+        raise ValueError(
+            f"The design's rows are in another order than the images, so {role} could follow "
+            f"either. Make it a column of the design, and pass that column's name as {role}."
+        )
+    return column_of_labels(role, getattr(request, role), n)
 
 
-def _check_independent(read: _Read, units: Column | None, images: _Images) -> None:
+def _count_subjects(read: _Read, units: Column | None, images: _Images) -> int:
     """One participant's images must share a block. File names alone give only a doubt."""
     known = [column for column in read.ids if pairing.SUBJECT_COLUMN.fullmatch(column.name)]
+    by_name = pairing.subjects_in(images.files) if images.files and not known else None
     known.append(Column("design", [f"row {row + 1}" for row in read.rows]))
-    found = [re.findall(r"sub-[^\W_]+", os.path.basename(file)) for file in images.files or ()]
-    by_name = [Column("file names", [x[0] for x in found])] if found and all(found) else []
-    for column in known + by_name:
+    for column in known + [Column("file names", by_name or [])] * bool(by_name):
         in_units = zip(column.labels, units.labels if units else range(images.n), strict=True)
         label, times = Counter(label for label, _ in dict.fromkeys(in_units)).most_common(1)[0]
         text = (
@@ -182,6 +202,7 @@ def _check_independent(read: _Read, units: Column | None, images: _Images) -> No
         if times > 1 and column in known:
             raise ValueError(text)
         images.doubts.extend([text] * (times > 1))
+    return min(len(column.levels) for column in known)
 
 
 def design_of(
@@ -191,14 +212,14 @@ def design_of(
     adjust = [] if request.adjust is None else np.ravel(request.adjust).tolist()
     images = _Images(n, files, notes, doubts)
     read = _read(request._replace(adjust=adjust), images)
-    paired = _units("paired", request.paired, read, n) or read.terms.subjects
-    blocks = _units("blocks", request.blocks, read, n)
-    _check_independent(read, blocks or paired, images)
+    paired = _units("paired", request, read, n) or read.terms.subjects
+    blocks = _units("blocks", request, read, n)
+    n_subjects = _count_subjects(read, blocks or paired, images)
     model, within = terms.model_of(read.terms, paired, blocks)
 
     compared = read.terms.compared
     settings = {
-        "n_subjects": n if paired is None else len(paired.levels),
+        "n_subjects": n_subjects if paired is None else len(paired.levels),
         "n_images": n,
         "contrast": read.terms.words,
         "groups": read.terms.pair,

@@ -1,11 +1,13 @@
 """Which row of a design belongs to which image."""
 
+import itertools
 import os
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from simgpu.neuro._inputs.columns import Column
 from simgpu.neuro._inputs.contrasts import listed
 
 #: Names of a column that says whose image a row is for; and of one that says which file.
@@ -15,6 +17,9 @@ SUBJECT_COLUMN = re.compile(
     re.IGNORECASE,
 )
 _FILE_COLUMN = re.compile(r"(input)?(file|path|image|img|scan|map)s?[ _.-]?(name|path|id)?", re.I)
+_VISIT_COLUMN = re.compile(
+    r"(ses|session|visit|time|timepoint|wave)[ _.-]?(id|no|nr|number)?", re.I
+)
 
 Words = tuple[str, ...]
 #: For each image, the rows that could be its own.
@@ -54,6 +59,7 @@ def _by_number(
 ) -> Matches:
     """A bare number follows a word for its column, as in sub-1, or has one place in all paths."""
     names = [name.casefold(), *(["subject", "participant"] if is_id else [])]
+    names += ["session", "visit"] * bool(_VISIT_COLUMN.fullmatch(name))
     words = {own[:size] for own in names for size in range(3, len(own) + 1)}
     worded = {(word, *cell): rows for word in words for cell, rows in rows_of.items()}
     if any(found := _by_text(worded, paths, shared)) or not is_id:
@@ -63,15 +69,51 @@ def _by_number(
     return [set().union(*(rows_of[(x[i],)] for x in fitting)) for i in range(len(paths))]
 
 
+def _by_letters(cells: list[str], files: list[str]) -> Matches:
+    """A long id whose separators were dropped, as NDAR_INV… is in sub-NDARINV…."""
+    bare = [re.sub(r"[\W_]", "", cell.casefold()) for cell in cells]
+    rows_of = defaultdict(set)
+    for row, cell in enumerate(bare):
+        rows_of[cell].add(row)
+    parts = (re.split(r"[\W_]", file.casefold()) for file in files)
+    return [set().union(*(rows_of[x] for x in own if len(x) > 5)) for own in parts]
+
+
 def _matches(name: str, cells: list[str], files: list[str], is_id: bool) -> Matches:
+    """By the whole id; or failing that, by its letters or by its number."""
     full_paths = [os.path.abspath(file) for file in files]
     shared = len(_words(os.path.commonpath(map(os.path.dirname, full_paths))))
-    paths, rows_of = [_words(path) for path in full_paths], defaultdict(set)
+    paths, rows_of, by_number = [_words(x) for x in full_paths], defaultdict(set), defaultdict(set)
     for row, cell in enumerate(cells):
-        rows_of[_words(re.sub(r"^(\d+)\.0$", r"\1", cell))].add(row)
-    if all(word.isdigit() for cell in rows_of for word in cell) and max(map(len, rows_of)) < 2:
-        return _by_number(dict(rows_of), paths, shared, name, is_id)
-    return _by_text(dict(rows_of), paths, shared)
+        words = _words(re.sub(r"^(\d+)\.0$", r"\1", cell))
+        rows_of[words].add(row)
+        by_number[tuple(filter(str.isdigit, words))].add(row)
+    if rows_of != by_number or max(map(len, rows_of)) > 1:
+        found = _by_text(dict(rows_of), paths, shared)
+        found = found if any(found) else _by_letters(cells, files)
+        # Ids such as P01 and C01 are not told apart by their numbers.
+        if any(found) or not is_id or len(by_number) < len(rows_of):
+            return found
+    return _by_number(dict(by_number), paths, shared, name, is_id)
+
+
+def is_named_as_id(name: str) -> bool:
+    return bool(SUBJECT_COLUMN.fullmatch(name.strip()) or _FILE_COLUMN.fullmatch(name.strip()))
+
+
+def numbered_columns(
+    columns: Mapping[str, list[str]], taken: Sequence[str], files: list[str]
+) -> list[str]:
+    """Columns of any name whose whole numbers all differ, and are in every file's name."""
+    return [
+        name
+        for name, cells in columns.items()
+        if name not in taken
+        and not re.fullmatch(r"(Unnamed: \d+)?", name)  # Row numbers, from R or pandas.
+        and all(re.fullmatch(r"\d+(\.0)?", cell) for cell in cells)
+        and len(set(cells)) == len(cells)
+        and all(_matches(name, cells, files, True))
+    ]
 
 
 def id_columns(columns: Mapping[str, list[str]], modelled: Sequence[str]) -> list[str]:
@@ -79,8 +121,7 @@ def id_columns(columns: Mapping[str, list[str]], modelled: Sequence[str]) -> lis
 
     def is_id(name: str, cells: list[str]) -> bool:
         is_text = all(re.search(r"[^\W\d_]", cell) for cell in cells)
-        is_named = SUBJECT_COLUMN.fullmatch(name.strip()) or _FILE_COLUMN.fullmatch(name.strip())
-        return bool(is_named) or (is_text and len(set(cells)) > max(len(cells) / 2, 2))
+        return is_named_as_id(name) or (is_text and len(set(cells)) > max(len(cells) / 2, 2))
 
     return [name for name, cells in columns.items() if name not in modelled and is_id(name, cells)]
 
@@ -114,20 +155,36 @@ def by_id(columns: Mapping[str, list[str]], ids: list[str], files: list[str]) ->
     return [min(own) for own in rows]
 
 
-def doubt_of_order(ids: list[str] | None, files: list[str] | None) -> tuple[str | None, bool]:
+def doubt_of_order(ids: Column | None, files: list[str] | None) -> tuple[str | None, bool]:
     """Why rows may not be in the images' order, if they may not; and whether that is likely."""
     mend = "Give each row an id that is in its image's file name"
-    if files and _is_in_shell_order(files):
-        early, late = next(
-            pair for pair in zip(files, _in_natural_order(files), strict=True) if len(set(pair)) > 1
-        )
+    if ids and (files or ids.labels not in (sorted(ids.labels), _in_natural_order(ids.labels))):
         return (
-            f"The images are sorted as text, with {early} before {late}, and rows are paired with "
-            f"them by order alone. {mend}, or list the images in the order of their numbers."
-        ), True
-    if ids and (files or ids not in (sorted(ids), _in_natural_order(ids))):
-        return (
-            "The design's ids are not in the images' names, so they were ignored, and rows were "
-            f"paired with images in order: {listed(ids, 3)}. {mend}, or check pairing.csv."
-        ), False
-    return None, False
+            f"The design's {ids.name} ({listed(ids.labels, 3)}) is not in the images' names, so "
+            f"rows can be paired with images only by order. {mend}, such as a column named file; "
+            "or if the order is right, leave that column out."
+        ), bool(files) and is_named_as_id(ids.name)
+    if not files:
+        return None, False
+    in_order = _in_natural_order(files)
+    place = {file: i for i, file in enumerate(in_order)}
+    n_steps_back = sum(place[a] > place[b] for a, b in itertools.pairwise(files))
+    is_as_text = _is_in_shell_order(files)
+    if not is_as_text and n_steps_back < max(3, len(files) / 5):  # One group after another is fine.
+        return None, False
+    early, late = next(pair for pair in zip(files, in_order, strict=True) if len(set(pair)) > 1)
+    return (
+        f"The images are {'sorted as text' if is_as_text else 'in no order'}, with {early} before "
+        f"{late}, and rows are paired with them by order alone. {mend}, or list the images in the "
+        "order of their numbers."
+    ), True
+
+
+def subjects_in(files: list[str]) -> list[str] | None:
+    """Whose each file is, if every name says, as sub-ab, subj01/run1 and S01_run1 do."""
+    shared = len(os.path.commonpath(os.path.dirname(os.path.abspath(file)) for file in files))
+    pattern = (
+        r"(?<![^\W_])(?:sub-[^\W_]+|(?:subject|subj|sub|participant|s|p)[-_]?\d+[a-z]?(?![^\W_]))"
+    )
+    found = [re.search(pattern, os.path.abspath(file)[shared:], re.IGNORECASE) for file in files]
+    return [x[0] for x in found if x] if all(found) else None

@@ -144,7 +144,9 @@ def load_subjects(sources: list[Any], mask_img: Any, mesh: Any, doubts: list[str
                 f"{dataset.name} holds {len(dataset.values)} maps, and each was taken as a subject."
             )
         for values in dataset.values:
-            name = f"Subject {len(images) + 1} ({dataset.name})"
+            name = f"Subject {len(images) + 1}" + f" ({dataset.name})" * (
+                dataset.name[:4] != "The "
+            )
             inside = values if given is None else values[asked]
             has_data = points_with_data(values, inside, given, dataset.geometry)
             image = _Image(np.packbits(has_data), inside[has_data].astype(np.float32))

@@ -129,7 +129,7 @@ def _check_columns(columns: dict[str, HostArray], paired: Column | None) -> None
             )
         # The pairing holds the mean, and with it part of whatever else does. `model_of` checks that
         # the contrast is not in that part.
-        holds_mean = paired is not None and (own.sum(axis=1) == 1).all()
+        holds_mean = paired is not None and np.isin(own, (0, 1)).all()
         if added < own.shape[1] and not holds_mean:
             mend = "Pairing removes all that is fixed for a subject. " * (paired is not None)
             raise ValueError(
@@ -158,5 +158,10 @@ def model_of(terms: Terms, paired: Column | None, blocks: Column | None) -> tupl
             f"The contrast, {terms.words}, cannot be estimated from differences within subjects. "
             "Test something that changes between visits; or to compare subjects, use blocks "
             "(--blocks) in place of paired."
+        )
+    if np.abs(model.sandwich_terms).max() < 1e-6:
+        raise ValueError(
+            f"The noise in {terms.words} cannot be estimated: each group is a single block. Blocks "
+            "are for relatives or repeated images, and unequal variances need none."
         )
     return model, within

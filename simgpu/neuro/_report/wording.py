@@ -21,7 +21,8 @@ def reason_for_group(rounds: int | None, any_found: bool) -> str:
 def _design(settings: dict[str, Any]) -> str:
     """The contrast, its direction and each group's size."""
     sizes, contrast = settings["group_sizes"], settings["contrast"]
-    parts = [contrast, f"in {settings['n_subjects']} subjects"]
+    may_repeat = settings["blocks"] and settings["n_subjects"] == settings["n_images"]
+    parts = [contrast, f"in {settings['n_subjects']} {'images' if may_repeat else 'subjects'}"]
     if sizes:
         unit = " images" * (settings["n_images"] > settings["n_subjects"])
         parts.append(f"({', '.join(f'{name}: {n}{unit}' for name, n in sizes.items())})")

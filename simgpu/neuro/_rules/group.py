@@ -49,7 +49,10 @@ class Group(NamedTuple):
         fits = fit_voxels(model, values)
         is_tested = is_wanted & ~np.isnan(fits.t)
         if not is_tested.any():
-            raise ValueError("No voxel has varying data from enough subjects: nothing to test.")
+            raise ValueError(
+                "No voxel has varying data from enough subjects: nothing to test. If zeros are "
+                "data, or the subjects' coverage differs, pass a mask."
+            )
         residuals = _moved_up(values, np.flatnonzero(is_tested))
         variances = row_variances(model, residuals)
         fits = VoxelFits._make(x[is_tested] for x in fits)
@@ -165,13 +168,13 @@ def _pooled(
     return best, np.where(observed.passes, np.append(least_fdp[best], 1.0)[first_level], 1.0)
 
 
-def _alone(p: HostArray, own_counts: HostArray, own_bins: HostArray, alpha: float) -> HostArray:
+def _alone(p: HostArray, own_counts: HostArray, own_bins: HostArray) -> HostArray:
     """Step 6: BH's q-values, with any p raised that the resamples show to be too small."""
     others = own_counts[1:] if len(own_counts) > 1 else 0 * own_counts
     error = others.std(axis=0, dtype=float) / math.sqrt(len(others))
     at_least = np.append(others.mean(axis=0, dtype=float) - 2 * error, 0.0) / len(p)
     bh = LinearStepUp(np.maximum(p, at_least[own_bins + 1])[None, :], NUMPY)
-    return np.asarray(bh.qvalues(bh.rejected(alpha), alpha)[0])
+    return np.asarray(bh.qvalues()[0])
 
 
 def _at_least_as_great(values: HostArray) -> HostArray:
@@ -216,7 +219,7 @@ def fit_group(
     fwe_pvalues = (len(maxima) - n_below) / len(maxima)
 
     width, pooled = _pooled(counts, observed, alpha / (1 + two_sided), alpha)
-    alone = _alone(p, counts[:, 0], observed.bins[0], alpha)
+    alone = _alone(p, counts[:, 0], observed.bins[0])
     is_pooled = np.count_nonzero(pooled <= alpha) > np.count_nonzero(alone <= alpha)
 
     bin_starts = binning.low + np.arange(BINS) / binning.per_unit
