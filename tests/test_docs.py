@@ -5,6 +5,7 @@ import inspect
 import re
 import shlex
 import shutil
+from functools import cached_property
 from pathlib import Path
 
 import pytest
@@ -105,6 +106,18 @@ def test_docstring(name):
     pyplot.close("all")
     assert failures == 0
     assert tries > 0 or "." in name
+
+
+CLASSES = [name for name, item in NAMES.items() if inspect.isclass(item) and name != "Scenario"]
+
+
+@pytest.mark.parametrize("name", CLASSES)
+def test_every_property_is_in_an_attributes_section(name):
+    item = NAMES[name]
+    texts = [inspect.getdoc(own).partition("Attributes\n---")[2] for own in item.__mro__]
+    described = re.findall(r"\w+", " ".join(re.findall(r"^(\w.*?) : ", "".join(texts), re.M)))
+    members = inspect.getmembers_static(item, lambda x: isinstance(x, property | cached_property))
+    assert [x for x, _ in members if x[0] != "_" and x not in described] == []
 
 
 def bare(x):
