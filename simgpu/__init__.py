@@ -1,6 +1,7 @@
-"""False discovery rate control with a preliminary and a primary p-value per hypothesis.
+"""False discovery rate control with side information: covariates, a second study or nearby voxels.
 
-Start with `covariate_fdr` for a p-value with side information, or `sim_fdr` for two p-values.
+Start with `covariate_fdr` for a p-value with covariates, `sim_fdr` for two p-values, or
+`neuro.threshold_group` for subjects' images.
 Names load on first use, so importing this package costs next to nothing.
 """
 
@@ -19,7 +20,7 @@ if TYPE_CHECKING:
     from simgpu._tables.result import TableResult
     from simgpu.priors import prior_from_covariate
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "BackendError",
