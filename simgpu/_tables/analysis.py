@@ -80,7 +80,7 @@ def analyse(table: Table, other: Table | None, request: Request) -> Analysis:
     if (fitted.figures["n_tested"] > 0).sum() > 1:
         notes.append(
             f"Each group's FDR is held to {request.alpha:g}, and that of the total is not. For one "
-            "list that is, leave --by out; its column can be a --covariate instead."
+            "list that is, leave --by out, with --blocks if the groups test the same genes."
         )
     return Analysis(request=request, fitted=fitted, labels=labels, diagnostics=doubts, notes=notes)
 

@@ -51,8 +51,7 @@ def _stepped_up(
 
 
 def _by_bh(p: HostArray, _: Columns, request: Request) -> Fitted:
-    rule = LinearStepUp(p, NUMPY, n_tests=request.n_tests)
-    qvalues = rule.qvalues(rule.rejected(request.alpha), request.alpha)
+    qvalues = LinearStepUp(p, NUMPY, n_tests=request.n_tests).qvalues()
     m = np.count_nonzero(~np.isnan(p), axis=1)
     is_filtered = diagnostics.looks_filtered(m, (p > 0.5).sum(axis=1)) & (request.n_tests is None)
     doubts = diagnostics.raised({"filtered": is_filtered}, diagnostics.MESSAGES)

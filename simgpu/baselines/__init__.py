@@ -27,7 +27,7 @@ def _step_up(
     def decide(p1: Array, p2: Array) -> tuple[Array, ...]:
         rule = _definitions.step_up_rule(name, p1, p2, be, **options)
         rejected = rule.rejected(alpha)
-        qvalues = rule.qvalues(rejected, alpha)
+        qvalues = rule.qvalues()
         filtered_out = xp.isnan(qvalues) & ~xp.isnan(p2)
         return rejected, xp.where(filtered_out, 1.0, qvalues), rule.pi0
 
@@ -46,8 +46,6 @@ def bh(
 ) -> BaselineResult:
     """Apply Benjamini and Hochberg's step-up rule.
 
-    Its ``qvalues`` are those of `scipy.stats.false_discovery_control`.
-
     Parameters
     ----------
     p : array_like
@@ -58,6 +56,11 @@ def bh(
     Returns
     -------
     BaselineResult
+
+    See Also
+    --------
+    scipy.stats.false_discovery_control : Gives the same q-values.
+    simgpu.covariate_fdr : Finds more where there is side information.
 
     References
     ----------

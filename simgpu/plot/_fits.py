@@ -95,9 +95,9 @@ def region(result: SimResult, ax: "Axes | None" = None) -> "Axes":
     for axis in (ax.xaxis, ax.yaxis):
         axis.set_ticks(ndtri(ticks), [f"{p:g}".replace("e-0", "e-") for p in ticks])
     ax.set(xlim=box[0], ylim=box[1])
-    side, corner = (", one-sided", "left") if whole.settings.two_sided else ("", "right")
+    side = ", one-sided" * whole.settings.two_sided
     ax.set(xlabel=f"p1 (preliminary{side})", ylabel=f"p2 (primary{side})", title="Rejection region")
-    ax.legend(loc=f"upper {corner}", markerscale=2, fontsize="small")
+    ax.legend(loc="upper left" if side else "upper right", markerscale=2, fontsize="small")
     return ax
 
 
