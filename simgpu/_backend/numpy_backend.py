@@ -137,13 +137,14 @@ class NumpyBackend(Backend):
         order = bits >> 63
         order &= 2**63 - 1
         order ^= bits  # Now ordered as the floats are.
+        order[np.isnan(x)] = 2**63 - 1  # Last, whatever its sign.
         order &= ~low
         order |= np.arange(x.shape[-1])
         order.sort(axis=-1)
         for row, keys in zip(
             x.reshape(-1, x.shape[-1]), order.reshape(-1, x.shape[-1]), strict=True
         ):
-            is_close = np.diff(keys >> low.bit_length()) == 0
+            is_close = (keys[1:] ^ keys[:-1]).view(np.uint64) <= low
             keys &= low
             close = np.flatnonzero(np.append(is_close, False) | np.append(False, is_close))
             keys[close] = keys[close][row[keys[close]].argsort(stable=True)]
@@ -155,7 +156,11 @@ class NumpyBackend(Backend):
             np.put_along_axis(out, order, x, axis=-1)
             return out
         row, places, values = out.reshape(-1), order.reshape(-1), x.reshape(-1)
-        in_threads(lambda i, j: row.put(places[i:j], values[i:j]), len(row), len(row) // LONG + 1)
+
+        def scatter(start: int, stop: int) -> None:
+            row[places[start:stop]] = values[start:stop]
+
+        in_threads(scatter, len(row), len(row) // LONG + 1)
         return out
 
     def search(self, ordered: Array, values: Array, side: Literal["left", "right"]) -> Array:

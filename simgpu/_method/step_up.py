@@ -36,16 +36,15 @@ class LinearStepUp:
         above = xp.maximum(self.m - be.search(self._ordered, cuts, "right"), 1.0)
         return dynamic_pi0(above / (xp.maximum(self.m, 1.0) * (1 - lambdas)), lambdas, be)[0]
 
-    def _estimates(self, ordered: Array) -> Array:
-        """Of the FDR at each sorted p. The arithmetic is SciPy's, so that ties fall alike."""
+    def _factors(self) -> Array:
+        """From each sorted p to its FDR. The arithmetic is SciPy's, so that ties fall alike."""
         be = self._be
-        nulls, ranks = be.xp.maximum(self.m, 1.0) * self.pi0, be.arange(1, ordered.shape[-1] + 1)
-        return be.by_columns(lambda p, rank: p * (nulls / rank), ordered, ranks)
+        return be.xp.maximum(self.m, 1.0) * self.pi0 / be.arange(1, self._p.shape[-1] + 1)
 
     def cut(self, alpha: float) -> Array:
         """The largest rejected p, or −1."""
         be = self._be
-        n = be.last_true(self._estimates(self._ordered) <= alpha)[:, None]
+        n = be.last_true(self._ordered * self._factors() <= alpha)[:, None]
         return be.xp.where(n > 0, be.pick(self._ordered, n - 1), -1.0)
 
     def rejected(self, alpha: float) -> Array:
@@ -54,6 +53,9 @@ class LinearStepUp:
     def qvalues(self, *_: object) -> Array:
         """At most α for just those that are rejected at α, and NaN for the missing."""
         be, order = self._be, self._be.argsort(self._p)
-        least = be.unsort(be.suffix_min(self._estimates(be.pick(self._p, order))), order)
+        fdr = self._factors()
+        fdr *= be.pick(self._p, order)
+        fdr = be.suffix_min(fdr)
+        fdr = be.unsort(fdr, order)
         del order
-        return blank_missing(be.xp.minimum(least, 1.0), self._p, be)
+        return blank_missing(be.xp.minimum(fdr, 1.0), self._p, be)
