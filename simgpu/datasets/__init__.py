@@ -31,5 +31,7 @@ def leukemia() -> "pd.DataFrame":
     """
     import pandas as pd
 
+    # pandas 2's own parser drops the last digits.
+    exact = dict.fromkeys(["t", "pvalue", "sd", "mean"], float)
     with files(__name__).joinpath("leukemia.csv.gz").open("rb") as stream:
-        return pd.read_csv(stream, compression="gzip", float_precision="round_trip")
+        return pd.read_csv(stream, compression="gzip", converters=exact)

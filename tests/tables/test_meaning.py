@@ -46,7 +46,9 @@ def command(cli, tmp_path):
         )
         if status:
             return error
-        table = pd.read_csv(tmp_path / "out.csv", float_precision="round_trip")
+        # pandas 2's own parser drops the last digits.
+        exact = dict.fromkeys(["sim_pvalue", "qvalue"], lambda cell: float(cell or "nan"))
+        table = pd.read_csv(tmp_path / "out.csv", converters=exact)
         assert table["id"].tolist() == data["id"].tolist()
         return table, json.loads(out)
 
