@@ -1,4 +1,4 @@
-"""NumPy on the host."""
+"""NumPy on the host. benchmarks/tricks.py measures what each of its own methods is worth."""
 
 import math
 import os
@@ -49,15 +49,36 @@ def _search_rows(ordered: Array, side: Literal["left", "right"], values: Array) 
     return found
 
 
+def _argsort_by_packing(row: HostArray) -> HostArray:
+    """Sorting is several times quicker than argsort, so each value's last bits hold its place."""
+    bits, places = np.ascontiguousarray(row).view(np.int64), (1 << len(row).bit_length()) - 1
+    keys = bits >> 63
+    keys &= 2**63 - 1
+    keys ^= bits  # Now ordered as the floats are.
+    keys[np.isnan(row)] = 2**63 - 1  # Last, whatever its sign.
+    keys &= ~places
+    keys |= np.arange(len(row))
+    keys.sort()
+    # The few values that differ only in their last bits are put in order afterwards.
+    is_close = (keys[1:] ^ keys[:-1]).view(np.uint64) <= places
+    close = np.flatnonzero(np.append(is_close, False) | np.append(False, is_close))
+    keys &= places
+    keys[close] = keys[close][row[keys[close]].argsort(stable=True)]
+    return keys
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc stops handing smaller ones back to the kernel."""
+    np.empty(3 * 2**23, np.uint8)
+
+
 class NumpyBackend(Backend):
     cache_bytes = 2**23
 
     def __init__(self) -> None:
         # NumPy 2 is its own array API namespace, and wrappers would cost a small fit a tenth.
         super().__init__("numpy", np, "cpu")
-        # glibc hands freed memory back to the kernel until it has seen one block this large freed.
-        # Until then every chunk's temporaries are paged in afresh, which adds half to a small fit.
-        np.empty(3 * 2**23, np.uint8)
+        _keep_freed_memory()
 
     def __reduce__(self) -> str:
         return "NUMPY"
@@ -82,11 +103,6 @@ class NumpyBackend(Backend):
 
     def copy(self, x: Array) -> Array:
         return x.copy()
-
-    def full(self, shape: tuple[int, ...], value: float) -> Array:
-        out = np.empty(shape)
-        out.fill(value)
-        return out
 
     def by_columns(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return by_blocks(function, *arguments)
@@ -130,25 +146,8 @@ class NumpyBackend(Backend):
     def argsort(self, x: Array) -> Array:
         if x.shape[-1] < _LONG_SORT or x.dtype != np.float64:
             return super().argsort(x)
-        # Sorting is several times quicker than argsort, so each value carries its position in its
-        # last bits. The few that this puts out of order take a merge sort next to no time.
-        low = (1 << x.shape[-1].bit_length()) - 1
-        bits = np.ascontiguousarray(x).view(np.int64)
-        order = bits >> 63
-        order &= 2**63 - 1
-        order ^= bits  # Now ordered as the floats are.
-        order[np.isnan(x)] = 2**63 - 1  # Last, whatever its sign.
-        order &= ~low
-        order |= np.arange(x.shape[-1])
-        order.sort(axis=-1)
-        for row, keys in zip(
-            x.reshape(-1, x.shape[-1]), order.reshape(-1, x.shape[-1]), strict=True
-        ):
-            is_close = (keys[1:] ^ keys[:-1]).view(np.uint64) <= low
-            keys &= low
-            close = np.flatnonzero(np.append(is_close, False) | np.append(False, is_close))
-            keys[close] = keys[close][row[keys[close]].argsort(stable=True)]
-        return order
+        orders = [_argsort_by_packing(row) for row in x.reshape(-1, x.shape[-1])]
+        return (orders[0] if len(orders) == 1 else np.stack(orders)).reshape(x.shape)
 
     def unsort(self, x: Array, order: Array) -> Array:
         out = np.empty_like(x)
