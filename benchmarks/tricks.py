@@ -16,7 +16,7 @@ from simgpu._engines.cpu import CpuEngine
 from simgpu._method.decision import Settings
 from simgpu._method.distributions import t_to_z
 from simgpu._method.procedure import decide
-from simgpu._method.scales import pair_up
+from simgpu._method.scales import far_tail_z, pair_up
 
 #: NumPy with none of the backend's own methods.
 PLAIN = Backend("numpy", np, "cpu")
@@ -48,7 +48,7 @@ def of_the_backend() -> Iterator[tuple[str, Any, Any]]:
         ("gathering from one long row", "pick", (long, cells)),
         ("gathering from a table", "lookup", (long[0], cells)),
         ("tallying without a sort", "tally", (cells, 1000)),
-        ("a formula on a long row, by blocks", "by_columns", (lambda x: x * x * 0.5 + x, long)),
+        ("a formula on a long row, by blocks", "by_columns", (far_tail_z, long - 500, NUMPY)),
         ("counting 100 rows of 10⁴, one by one", "count", (rows > 0,)),
         ("their last true values, by a search of bytes", "last_true", (rows > 3,)),
         ("their sums of squares, with no temporary", "sum_of_squares", (rows,)),

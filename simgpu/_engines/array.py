@@ -114,7 +114,7 @@ class SortedView:
         ordered = self._ordered[:, 0, :]
         return floor.guarded_steps(ordered, self._cloud.pairs, sigma, level * SLACK, self._be)
 
-    def tails(self, cuts: Array) -> tuple[Array, Array]:
+    def tails(self, cuts: Array, both: bool = True) -> tuple[Array, Array]:
         ordered, be = self._ordered[:, 0, :], self._be
         cuts = cuts + 0 * self._m
         mirrored = be.xp.maximum(self._m - be.search(ordered, -cuts, "left"), 0.0)

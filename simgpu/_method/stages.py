@@ -35,8 +35,8 @@ class View(Protocol):
     def guarded_steps(self, sigma: Array, level: float) -> Step:
         """`simgpu._method.guarded.floor.guarded_steps`. For a single direction."""
 
-    def tails(self, cuts: Array) -> tuple[Array, Array]:
-        """#{z ≤ cut} and #{z ≥ −cut} for (batch or 1, cuts). For a single direction."""
+    def tails(self, cuts: Array, both: bool = True) -> tuple[Array, Array]:
+        """#{z ≤ cut}, and if asked #{z ≥ −cut}, for (batch or 1, cuts). For a single direction."""
 
     def reject(self, cut: Array) -> tuple[Array, Array]:
         """The mask z ≤ cut, and the largest such z. For a single direction."""

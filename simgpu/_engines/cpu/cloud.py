@@ -55,7 +55,7 @@ class GridView(SearchingView):
         return out
 
     def _over_blocks(
-        self, kernel: Callable[..., None], results: int, width: int, *arguments: object
+        self, kernel: Callable[..., None], results: int, width: int, argument: object
     ) -> HostArray:
         """Sums shaped (results, batch, width), taken a block at a time to stay within cache."""
         cloud = self._cloud
@@ -63,24 +63,26 @@ class GridView(SearchingView):
             np.empty((results, len(self._m), cloud.blocks, width)),
             cloud.size * width // 150,
         )
-        launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, *arguments, out)
+        launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, argument, out)
         return out[:, :, 0] if cloud.blocks == 1 else np.add.reduce(out, axis=2)
 
-    def _ranks(self, cuts: HostArray, tie: float = 0.0) -> HostArray:
-        return self._over_blocks(sums.ranks, 2, cuts.shape[1], cuts, tie)
+    def _ranks(self, *cuts: HostArray) -> HostArray:
+        """#{z ≤ cut} for each of some nearby (batch or 1, n) cuts."""
+        table = np.minimum(np.maximum(cuts, -CEILING), CEILING) + 0 * self._m
+        return self._over_blocks(sums.ranks, len(table), table.shape[-1], table)
 
     @cached_property
     def halves(self) -> tuple[HostArray, HostArray]:
         if 0 in self._sums:
             n_reflected, *_, not_negative = self._sums[0]
             return n_reflected / 2, n_reflected / 2 + not_negative
-        positive, not_negative = self._m - self._ranks(np.zeros(self._shape), TIE)
+        edges = self._each(math.nextafter(-TIE, -1)), self._each(TIE)
+        not_negative, positive = self._m - self._ranks(*edges)
         return positive, positive + not_negative
 
-    def tails(self, cuts: HostArray) -> tuple[HostArray, HostArray]:
-        n = cuts.shape[1]
-        ranks = self._ranks(np.concatenate([cuts, -cuts], axis=1) + 0 * self._m)
-        return ranks[0, :, :n], self._m - ranks[1, :, n:]
+    def tails(self, cuts: HostArray, both: bool = True) -> tuple[HostArray, HostArray | None]:
+        (below,) = self._ranks(cuts)
+        return below, self._m - self._ranks(np.nextafter(-cuts, -math.inf))[0] if both else None
 
     def moments(self, c: float) -> Moments:
         if c not in self._sums:

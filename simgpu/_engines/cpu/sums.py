@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from simgpu._backend import HostArray
-from simgpu._engines.cpu.grid import Grid, block_of, run_of, window
+from simgpu._engines.cpu.grid import Grid, block_of, count_up_to, run_of, window
 from simgpu._engines.cpu.jit import helper, kernel, summing
-from simgpu._method.scales import CEILING, TIE
+from simgpu._method.scales import TIE
 from simgpu._method.sim.null import SPLIT
 
 #: Rows are cut into pieces of this length for the passes that read every pair.
@@ -17,20 +17,19 @@ PIECE = 2**16
 @kernel
 def ranks(
     start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, cuts: HostArray,
-    tie: float, out: HostArray,
+    out: HostArray,
 ) -> None:  # fmt: skip
-    """out[0] = #{z ≤ cut + tie} and out[1] = #{z < cut − tie}, each (batch, blocks, cuts)."""
-    values, (_, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
+    """#{z ≤ cut} for cuts shaped (some, batch, n), of which the first are the least.
+
+    Each job is an entry of (batch, blocks, n).
+    """
+    values, (some, _, blocks, width) = np.empty(grid.x.shape[1]), out.shape
     for job in range(start, stop):
         b, block, j = job // width // blocks, job // width % blocks, job % width
-        cut, d = min(max(cuts[b, j], -CEILING), CEILING), min(j, cos.shape[1] - 1)
-        low, high = cut - tie, cut + tie
-        below, n = window(block_of(grid, b, block, blocks), cos[b, d], sin[b, d], low, high, values)
-        up_to, under = below, below
-        for i in range(n):
-            up_to += values[i] <= high
-            under += values[i] < low
-        out[0, b, block, j], out[1, b, block, j] = up_to, under
+        row, d = block_of(grid, b, block, blocks), min(j, cos.shape[1] - 1)
+        below, n = window(row, cos[b, d], sin[b, d], cuts[0, b, j], cuts[-1, b, j], values)
+        for i in range(some):
+            out[i, b, block, j] = below + count_up_to(values, n, cuts[i, b, j])
 
 
 @helper
@@ -134,35 +133,20 @@ def steady_sums(
         out[0, b, piece], out[1, b, piece], out[2, b, piece] = count, coarse_sum, fine_sum
 
 
-@helper
-def _largest(values: HostArray, n: int) -> float:
-    # Four running maxima, since each comparison would otherwise wait for the one before.
-    a = b = c = d = -math.inf
-    for i in range(n // 4):
-        a, b = max(a, values[4 * i]), max(b, values[4 * i + 1])
-        c, d = max(c, values[4 * i + 2]), max(d, values[4 * i + 3])
-    for i in range(n - n % 4, n):
-        a = max(a, values[i])
-    return max(max(a, b), max(c, d))
-
-
 @kernel
 def reject(
     start: int, stop: int, z1: HostArray, z2: HostArray, cos: HostArray, sin: HostArray,
     cut: HostArray, rejected: HostArray, largest: HostArray,
 ) -> None:  # fmt: skip
     """Mark z ≤ cut and find the largest such z. Each job is a piece."""
-    pieces, step = largest.shape[1], 512
-    kept = np.empty(step)
+    pieces = largest.shape[1]
     for job in range(start, stop):
         b, piece = job // pieces, job % pieces
+        own = slice(piece * PIECE, (piece + 1) * PIECE)
+        x, y, marks = z1[b, own], z2[b, own], rejected[b, own]
         c, s, limit, most = cos[b, 0], sin[b, 0], cut[b, 0], -math.inf
-        for first in range(piece * PIECE, min((piece + 1) * PIECE, z1.shape[1]), step):
-            x, y = z1[b, first : first + step], z2[b, first : first + step]
-            marks = rejected[b, first : first + step]
-            for i in range(len(x)):
-                z = c * x[i] + s * y[i]
-                marks[i] = z <= limit
-                kept[i] = z if z <= limit else -math.inf
-            most = max(most, _largest(kept, len(x)))
+        for i in range(len(x)):
+            z = c * x[i] + s * y[i]
+            marks[i] = z <= limit
+            most = max(most, z if z <= limit else -math.inf)
         largest[b, piece] = most

@@ -98,7 +98,7 @@ class CudaView(SearchingView):
         sums = HalfPlaneSums._make(self.half_plane_sums(c, True))
         return Moments(sums.n_reflected, sums.sum + sums.sum_rest, sums.squares + sums.squares_rest)
 
-    def tails(self, cuts: Array) -> Array:
+    def tails(self, cuts: Array, both: bool = True) -> Array:
         n_cuts = cuts.shape[1]
         jobs = self._rows * -(-n_cuts // kernels.CUTS_AT_ONCE)
         pieces, stride = pieces_for(jobs, self._size), n_cuts if len(cuts) > 1 else 0

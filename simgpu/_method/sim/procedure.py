@@ -35,7 +35,7 @@ def count_discoveries(view: View, settings: Settings, be: Backend) -> Array:
 def pi0_estimates(view: View, m: Array, sigma: Array | None, grids: Grids, be: Backend) -> Array:
     """Part (d), eq. 4.4: π0(λ) under the normal null of scale σ, or the mirrored one for None."""
     xp = be.xp
-    below, mirrored = view.tails(grids.lambda_limits)
+    below, mirrored = view.tails(grids.lambda_limits, both=sigma is None)
     if sigma is not None:
         return (m - below) / (xp.maximum(m, 1.0) * be.ndtr(-grids.lambda_cuts / sigma))
     # Whole numbers above and below the line, so that equal ratios are equal floats.
