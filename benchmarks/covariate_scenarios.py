@@ -28,6 +28,26 @@ class Case(NamedTuple):
     local_fdr: Any = None
 
 
+def _stacked(columns: list[Any]) -> Any:
+    """Tables as one batch, which is quicker. Shorter ones are padded."""
+    if isinstance(columns[0], dict):
+        return {name: _stacked([x[name] for x in columns]) for name in columns[0]}
+    batch = np.full((len(columns), max(map(len, columns))), np.nan)
+    if np.asarray(columns[0]).dtype.kind in "UO":
+        batch = batch.astype(object)
+    for row, values in zip(batch, columns, strict=True):
+        row[: len(values)] = values
+    return batch
+
+
+def _oracle(case: Case, alpha: float) -> float:
+    if case.local_fdr is None:
+        return np.nan
+    order = np.argsort(case.local_fdr)
+    passes = np.cumsum(case.local_fdr[order]) <= alpha * np.arange(1, len(order) + 1)
+    return case.signal[order[passes]].sum()
+
+
 def simulate(
     scenario: Callable[[Generator], Case],
     n: int,
@@ -37,24 +57,17 @@ def simulate(
     **options: Any,
 ) -> pd.DataFrame:
     """For each table, the FDP and the true discoveries, beside BH's and the oracle's."""
-    rng, rows = np.random.default_rng(seed), []
-    for _ in range(n):
-        p, covariates, signal, blocks, local_fdr = scenario(rng)
-        blocks = blocks if use_blocks else None
-        ours = simgpu.covariate_fdr(p, covariates, alpha, blocks=blocks, **options)
-        row = {"warned": bool(ours.diagnostics), "oracle": np.nan}
-        for found, fdp, fit in (
-            ("found", "fdp", ours),
-            ("bh", "bh_fdp", simgpu.baselines.bh(p, alpha)),
-        ):
-            row[found] = signal[fit.rejected].sum()
-            row[fdp] = (fit.n_rejected - row[found]) / max(fit.n_rejected, 1)
-        if local_fdr is not None:
-            order = np.argsort(local_fdr)
-            passes = np.cumsum(local_fdr[order]) <= alpha * np.arange(1, len(p) + 1)
-            row["oracle"] = signal[order[passes]].sum()
-        rows.append(row)
-    return pd.DataFrame(rows)
+    rng = np.random.default_rng(seed)
+    cases = [scenario(rng) for _ in range(n)]
+    p, covariates, signal = (_stacked([case[k] for case in cases]) for k in range(3))
+    blocks = _stacked([case.blocks for case in cases]) if use_blocks else None
+    ours = simgpu.covariate_fdr(p, covariates, alpha, blocks=blocks, axis=-1, **options)
+    each = {"warned": ours.rule == "bh", "oracle": [_oracle(case, alpha) for case in cases]}
+    bh = simgpu.baselines.bh(p, alpha, axis=-1)
+    for found, fdp, fit in (("found", "fdp", ours), ("bh", "bh_fdp", bh)):
+        each[found] = signal.sum(axis=1, where=fit.rejected)
+        each[fdp] = (fit.n_rejected - each[found]) / np.maximum(fit.n_rejected, 1)
+    return pd.DataFrame(each)
 
 
 def _z_tests(rng: Generator, covariates: Any, chance: Any, mean: float) -> Case:
@@ -62,6 +75,10 @@ def _z_tests(rng: Generator, covariates: Any, chance: Any, mean: float) -> Case:
     z = rng.standard_normal(len(chance)) + mean * signal
     odds = chance / (1 - chance) * np.exp(mean * z - mean**2 / 2)
     return Case(ndtr(-z), covariates, signal, local_fdr=1 / (1 + odds))
+
+
+def _named(numbers: Any) -> Any:
+    return np.array([f"g{number}" for number in range(numbers.max() + 1)], object)[numbers]
 
 
 def curve(rng: Generator, m: int, chance: Callable[[Any], Any], mean: float) -> Case:
@@ -77,7 +94,7 @@ def surface(rng: Generator, chance: Callable[..., Any], useless: int = 0, m: int
 def labels(rng: Generator, m: int = M, kinds: int = 500, hot: float = 0.08) -> Case:
     label = rng.integers(0, kinds, m)
     chance = np.where(rng.random(kinds) < hot, 0.6, 0.003)[label]
-    return _z_tests(rng, np.char.add("g", label.astype(str)), chance, 2.3)
+    return _z_tests(rng, _named(label), chance, 2.3)
 
 
 def position(rng: Generator, m: int = M, run: int = 100) -> Case:
@@ -161,9 +178,7 @@ def in_blocks(
     """The covariate is useless: a block's own uniform value and some noise, or else its label."""
     block = np.arange(m) // size
     shared, own = rng.standard_normal(m)[block], rng.standard_normal(m)
-    x = np.char.add("g", block.astype(str))
-    if spread is not None:
-        x = rng.random(m)[block] + spread * rng.standard_normal(m)
+    x = _named(block) if spread is None else rng.random(m)[block] + spread * rng.standard_normal(m)
     return _linked(rng, rho**0.5 * shared + (1 - rho) ** 0.5 * own, x, block, share, sides)
 
 
@@ -187,7 +202,7 @@ def in_blocks_twice(rng: Generator, share: float) -> Case:
     """Two covariates, of which neither alone tells the blocks apart."""
     case = in_blocks(rng, share, spread=0.05)
     other = rng.random(len(case.p))[case.blocks] + 0.05 * rng.standard_normal(len(case.p))
-    return case._replace(covariates=np.c_[case.covariates, other])
+    return case._replace(covariates={"a": case.covariates, "b": other})
 
 
 LINKAGE = {
@@ -205,7 +220,9 @@ LINKAGE = {
 
 def sorted_by_p(case: Case) -> Case:
     order = np.argsort(case.p)
-    return Case(case.p[order], case.covariates[order], case.signal[order])
+    x = case.covariates
+    x = {name: x[name][order] for name in x} if isinstance(x, dict) else x[order]
+    return Case(case.p[order], x, case.signal[order])
 
 
 def made_from_the_test(rng: Generator, share: float, kind: str, n: int = 3) -> Case:
@@ -267,7 +284,7 @@ def by_variance(rng: Generator, share: float = 0.1) -> Case:
 def skewed_labels(rng: Generator) -> Case:
     """Thousands of labels whose sizes follow a power law, each with its own chance of a signal."""
     label = (3000 * rng.random(M) ** 3).astype(int)
-    return _z_tests(rng, pd.Categorical(label), rng.beta(0.1, 1.5, 3000).clip(0, 0.9)[label], 2.8)
+    return _z_tests(rng, _named(label), rng.beta(0.1, 1.5, 3000).clip(0, 0.9)[label], 2.8)
 
 
 def uneven_hot_spots(rng: Generator) -> Case:
@@ -280,7 +297,7 @@ def uneven_hot_spots(rng: Generator) -> Case:
 def slope_by_label(rng: Generator) -> Case:
     x, label = rng.random(M), rng.integers(0, 6, M)
     chance = 0.3 * np.where(label % 2, x, 1 - x) ** 4 + 0.001
-    return _z_tests(rng, {"x": x, "label": pd.Categorical(label)}, chance, 2.5)
+    return _z_tests(rng, {"x": x, "label": _named(label)}, chance, 2.5)
 
 
 def burden(rng: Generator, share: float) -> Case:

@@ -50,7 +50,7 @@ class LinearStepUp:
     def rejected(self, alpha: float) -> Array:
         return self._p <= self.cut(alpha)
 
-    def qvalues(self, *_: object) -> Array:
+    def qvalues(self) -> Array:
         """At most α for just those that are rejected at α, and NaN for the missing."""
         be, order = self._be, self._be.argsort(self._p)
         fdr = self._factors()
