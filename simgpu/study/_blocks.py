@@ -1,8 +1,7 @@
 """A block of replications, generated, analysed and scored: the unit that is saved and sent."""
 
-import dataclasses
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +11,7 @@ from simgpu._api import options
 from simgpu._api.inputs import prepare
 from simgpu._backend import NUMPY, Array, Backend, HostArray, resolve
 from simgpu._backend.memory import budget, in_chunks, join
+from simgpu._method import independent
 from simgpu._method.covariate.rule import working_bytes
 from simgpu._method.scales import SCALES
 from simgpu._util import checks
@@ -20,7 +20,7 @@ from simgpu._util.threads import in_threads, thread_count
 from simgpu.study import _maps, _scenarios
 from simgpu.study._draws import Draws
 from simgpu.study._names import name_of
-from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim
+from simgpu.study._procedures import Batch, Outcome, Procedure, as_sim, method_of
 from simgpu.study._protocol import Sample, Scenario
 
 #: What is kept of each replication, for each procedure and level.
@@ -78,9 +78,10 @@ class Job:
         """One replication's working memory. An engine's own figure holds for SIM alone."""
         if engine is None or not all(map(as_sim, self.procedures)):
             engine = _engines.ArrayEngine(NUMPY)
-        m = self.scenario.m
-        by_covariate = working_bytes(m, 1) if "covariate" in self.procedures else 0
-        return max(engine.row_bytes(m, len(self.angles)), by_covariate) + 48 * m
+        m, methods = self.scenario.m, set(map(method_of, self.procedures))
+        by_sim = engine.row_bytes(m, len(self.angles))
+        by_sim += independent.row_bytes(m) if "independent" in methods else 0
+        return max(by_sim, working_bytes(m, 1) if "covariate" in methods else 0) + 48 * m
 
 
 def generate(
@@ -103,20 +104,16 @@ def generate(
         )
     checks.choice("tail", sample.tail, ("two", "positive"))
     near = None if sample.near is None else be.asarray(sample.near, xp.bool)
-    return dataclasses.replace(
-        sample, p1=inputs.arrays[0], p2=inputs.arrays[1], signal=signal, near=near
-    )
+    return replace(sample, p1=inputs.arrays[0], p2=inputs.arrays[1], signal=signal, near=near)
 
 
-def _score(outcome: Outcome, sample: Sample, be: Backend) -> Array:
-    xp = be.xp
-    found, hits = be.count(outcome.rejected), be.count(outcome.rejected & sample.signal)
-    signals, nothing = be.count(sample.signal) + 0 * found, xp.full_like(found, math.nan)
+def _score(outcome: Outcome, sample: Sample, signals: Array, be: Backend) -> Array:
+    found = be.count(outcome.rejected) if outcome.n_rejected is None else outcome.n_rejected[:, 0]
+    hits, nothing = be.count(outcome.rejected & sample.signal), be.xp.full_like(found, math.nan)
     near = nothing if sample.near is None else be.count(outcome.rejected & sample.near)
-    fdp, fdp_near = ((found - right) / xp.maximum(found, 1.0) for right in (hits, near))
-    power = hits / xp.where(signals > 0, signals, math.nan)
+    fdp, fdp_near = ((found - right) / be.xp.maximum(found, 1.0) for right in (hits, near))
     theta, pi0 = (nothing if x is None else x[:, 0] for x in (outcome.theta, outcome.pi0))
-    return xp.stack([fdp, power, found, theta, pi0, fdp_near], axis=-1)
+    return be.xp.stack([fdp, hits / signals, found, theta, pi0, fdp_near], axis=-1)
 
 
 def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
@@ -128,9 +125,11 @@ def _run_rows(job: Job, replications: range, threads: int) -> HostArray:
         # One voxel or value has no neighbour, and so a prior of NaN.
         is_complete = is_built_in(job.scenario) and job.scenario.m > 1
         batch = Batch(sample, engine, allowed, is_complete, max(job.alphas))
+        signals = engine.be.count(sample.signal)
+        signals = xp.where(signals > 0, signals, math.nan)
         scores: list[list[Array]] = [[] for _ in job.procedures]
         for i, outcome in batch.outcomes(job.procedures, job.alphas):
-            scores[i].append(_score(outcome, sample, engine.be))
+            scores[i].append(_score(outcome, sample, signals, engine.be))
         return xp.stack([xp.stack(levels, axis=1) for levels in scores], axis=1)
 
     with be.scope():

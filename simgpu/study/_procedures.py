@@ -99,6 +99,7 @@ class Outcome(NamedTuple):
     rejected: Array
     theta: Array | None = None
     pi0: Array | None = None
+    n_rejected: Array | None = None
 
 
 def own_outcome(
@@ -166,10 +167,10 @@ class Batch:
         fits = (
             independent.decide(cloud.pairs, None, grids, requests, self._cloud_from)
             if sims[0].method == "independent"
-            else decide(cloud, grids, requests)
+            else decide(cloud, grids, requests, keep_counts=False)
         )
         for fit, _ in fits:
-            yield Outcome(fit.rejected, fit.theta, fit.pi0)
+            yield Outcome(fit.rejected, fit.theta, fit.pi0, fit.n_rejected)
 
     def _maps(self, alphas: Sequence[float]) -> Iterator[Outcome]:
         be, sample = self._be, self._sample

@@ -46,13 +46,13 @@ def same(a, b):
 
 @pytest.mark.parametrize("scenario", [Example1(m=400), Example3(m=400)])
 def test_any_replication_can_be_replayed(scenario):
-    names = [*METHODS, "bh", "storey", "weighted_bh", "two_stage", "mean_filter"]
+    names = [*METHODS, "independent", "bh", "storey", "weighted_bh", "two_stage", "mean_filter"]
     table = run(scenario, names, 5, (0.05, 0.2), seed=3, per_replication=True)
     sample = study.replicate(scenario, 3, seed=3, **BACKEND)
     x1, x2, truth = host(sample.p1), host(sample.p2), host(sample.signal)
     p1, p2 = (stats.norm.sf(x) if sample.scale == "z" else x for x in (x1, x2))
     for row in table.query("replication == 3").itertuples():
-        if row.procedure in METHODS:
+        if row.procedure in (*METHODS, "independent"):
             result = fit(x1, x2, row.alpha, method=row.procedure, scale=sample.scale)
             assert (row.theta, row.pi0) == (result.theta, pytest.approx(result.pi0))
         else:
