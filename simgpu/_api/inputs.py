@@ -74,7 +74,9 @@ def _refuse_range(name: str, x: HostArray, scale: str) -> None:
     first, share = int(np.argmax(bad)), bad.mean()
     low, high = np.nanmin(x), np.nanmax(x)
     hint = "Correct it, or use NaN for a missing value."
-    if high <= 0 and share > 0.5:
+    if scale == "p" and low > -1e-12 and high < 1 + 1e-12:
+        hint = "That looks like rounding, which np.clip(p, 0, 1) mends."
+    elif high <= 0 and share > 0.5:
         hint = 'If these are log10 p, negate them and pass scale="neglog10".'
     elif low < -1e-6 and (share > 0.1 or (high > 1 and share > 0.02)):
         hint = 'These look like z-values: pass scale="z", with large positive values as evidence.'
