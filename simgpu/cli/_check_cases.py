@@ -96,8 +96,11 @@ def cases(rows: int, m: int, long_m: int = 2**15) -> dict[str, Case]:
     z1, z2 = rng.standard_normal((2, rows, m)) + 2.2 * (np.arange(m) % 5 == 0)
     z1[0, 1], z2[-1, 2] = np.nan, np.nan
     p1, p2 = NUMPY.ndtr(-z1), NUMPY.ndtr(-z2)
-    # Rounded p-values, and those of 199 permutations.
-    tied = [np.concatenate([p.round(2), np.ceil(p * 200) / 200]) for p in (p1, p2)]
+    # Rounded p-values, those of 199 permutations, and those of rounded z-values.
+    tied = [
+        np.concatenate([p.round(2), np.ceil(p * 200) / 200, NUMPY.ndtr(-z.round(1))])
+        for p, z in ((p1, z1), (p2, z2))
+    ]
     far = -np.log10(p2)
     far[:, 0] = 400
     t = rng.standard_normal((2, 24, 24, 24))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import reference
 from helpers import ENGINES, METHODS, PAPER_METHODS, assert_matches_reference, example, fit, host
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 import simgpu
 from simgpu._backend import NUMPY
@@ -70,11 +70,23 @@ def test_the_last_bits_of_the_inverse_normal_do_not_matter(method, thetas, monke
     assert_same_answers(answers(*data, method=method, thetas=thetas, engine="array"), expected)
 
 
+@pytest.mark.parametrize("engine", ENGINES)
+@pytest.mark.parametrize("method", METHODS)
+def test_rounded_z_values_give_one_answer_however_they_are_written(method, engine):
+    """They lie on the edges of the guarded method's cells."""
+    z1, z2 = (np.maximum(-ndtri(p).round(1), -4) for p in example((20, 500), pi0=0.8))
+    how = {"method": method, "engine": engine, "thetas": 41}
+    expected = answers(z1, z2, scale="z", **how)
+    for written in (lambda z: ndtr(-z), lambda z: np.nextafter(ndtr(-z), 1)):
+        assert_same_answers(answers(written(z1), written(z2), **how), expected)
+
+
 @pytest.mark.cupy
 @pytest.mark.ptx
 @pytest.mark.parametrize("engine", ENGINES)
 @pytest.mark.parametrize("method", METHODS)
 def test_a_device_gives_numpys_answers(method, engine):
-    data = np.concatenate([on_a_grid(steps, (3, 2000)) for steps in (100, 200, 1000)], axis=1)
-    how = {"method": method, "thetas": 5}
+    data = np.concatenate([on_a_grid(steps, (2, 2000)) for steps in (100, 200, 1000)], axis=1)
+    data = np.concatenate([data, ndtr(ndtri(data).round(1))], axis=1)
+    how = {"method": method, "thetas": 5 if method != "guarded" else 41}
     assert_same_answers(answers(*data, backend="cupy", engine=engine, **how), answers(*data, **how))

@@ -23,7 +23,7 @@ from simgpu._method.guarded.mixture import (
     Y_VARIANCE,
     Mixture,
 )
-from simgpu._method.scales import CEILING, Pairs
+from simgpu._method.scales import CEILING, TIE, Pairs
 
 # One fit takes about as long as a pass over this many hypotheses.
 _FIT_COST = 20_000
@@ -40,10 +40,11 @@ def _histogram(start: int, stop: int, z1: HostArray, z2: HostArray, out: HostArr
         for first in range(piece * PIECE, min((piece + 1) * PIECE, z1.shape[1]), step):
             prior, primary = z1[row, first : first + step], z2[row, first : first + step]
             for i in range(len(prior)):
-                x = abs(prior[i]) if primary[i] == 0 else prior[i] * math.copysign(1.0, primary[i])
-                x_bin = min(max(np.floor(x * (1 / WIDTH)), -Y_BINS), Y_BINS - 1) + Y_BINS
-                y_bin = min(np.floor(abs(primary[i]) * (1 / WIDTH)), Y_BINS - 1)
-                cell = x_bin * Y_BINS + y_bin + (CELLS if primary[i] > 0 else 0)
+                y = abs(primary[i])
+                x = abs(prior[i]) if y <= TIE else prior[i] * math.copysign(1.0, primary[i])
+                x_bin = min(max(np.floor((x + TIE) * (1 / WIDTH)), -Y_BINS), Y_BINS - 1) + Y_BINS
+                y_bin = min(np.floor((y + TIE) * (1 / WIDTH)), Y_BINS - 1)
+                cell = x_bin * Y_BINS + y_bin + (CELLS if primary[i] > TIE else 0)
                 cells[i] = np.int32(2 * CELLS if primary[i] > CEILING else cell)
             for i in range(len(prior)):
                 counts[np.uint32(cells[i])] += 1

@@ -1,8 +1,8 @@
 """Φ⁻¹, arranged so that it vectorises.
 
 The approximation is the one that SciPy uses, with the coefficients published in Stephen Moshier's
-Cephes library. It agrees with SciPy's to the last bit, because "auto" may change engines between two
-calls, and their results should be the same.
+Cephes library. It agrees with SciPy's to the last bit, because "auto" may change engines between
+two calls, and their results should be the same.
 """
 
 import math

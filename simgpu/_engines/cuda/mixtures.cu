@@ -14,10 +14,10 @@ extern "C" __global__ void pair_histogram(
     for (Index i = span.first + threadIdx.x; i < span.last; i += THREADS) {
         double prior = z1[row * size + i], primary = z2[row * size + i];
         if (primary > CEILING) continue;
-        double x = primary == 0 ? fabs(prior) : primary > 0 ? prior : -prior;
-        int x_bin = (int)clamp(floor(x * (1 / WIDTH)), -Y_BINS, Y_BINS - 1) + Y_BINS;
-        int y_bin = (int)fmin(floor(fabs(primary) * (1 / WIDTH)), Y_BINS - 1.0);
-        atomicAdd(&counts[x_bin * Y_BINS + y_bin + (primary > 0 ? CELLS : 0)], 1u);
+        double x = fabs(primary) <= TIE ? fabs(prior) : primary > 0 ? prior : -prior;
+        int x_bin = (int)clamp(floor((x + TIE) * (1 / WIDTH)), -Y_BINS, Y_BINS - 1) + Y_BINS;
+        int y_bin = (int)fmin(floor((fabs(primary) + TIE) * (1 / WIDTH)), Y_BINS - 1.0);
+        atomicAdd(&counts[x_bin * Y_BINS + y_bin + (primary > TIE ? CELLS : 0)], 1u);
     }
     __syncthreads();
     for (int cell = threadIdx.x; cell < 2 * CELLS; cell += THREADS)

@@ -12,7 +12,7 @@ Coordinates are x for the prior and y ≥ 0 for the primary test, and here large
 from typing import NamedTuple
 
 from simgpu._backend import Array, Backend
-from simgpu._method.scales import CEILING, Pairs, clamp
+from simgpu._method.scales import CEILING, TIE, Pairs, clamp
 
 #: The histogram's cells are squares of this width: Y_BINS of them from y = 0, and X_BINS about
 #: x = 0. The outer ones hold everything beyond.
@@ -53,10 +53,12 @@ def histogram_of(pairs: Pairs, be: Backend) -> Array:
     """Counts of the folded pairs, (batch, 2, X_BINS, Y_BINS): those with z2 ≤ 0, then the rest."""
     xp = be.xp
     z1, z2 = pairs.z1, pairs.z2
-    x = xp.where(z2 == 0, xp.abs(z1), z1 * be.sign(z2))
-    x_bin = clamp(xp.floor(x * (1 / WIDTH)), -Y_BINS, Y_BINS - 1, be) + Y_BINS
-    y_bin = xp.minimum(xp.floor(xp.abs(z2) * (1 / WIDTH)), Y_BINS - 1)
-    cell = x_bin * Y_BINS + y_bin + CELLS * xp.astype(z2 > 0, xp.float64)
+    y = xp.abs(z2)
+    x = xp.where(y <= TIE, xp.abs(z1), z1 * be.sign(z2))
+    # Rounded z-values lie on the edges of cells, and belong to the one above.
+    x_bin = clamp(xp.floor((x + TIE) * (1 / WIDTH)), -Y_BINS, Y_BINS - 1, be) + Y_BINS
+    y_bin = xp.minimum(xp.floor((y + TIE) * (1 / WIDTH)), Y_BINS - 1)
+    cell = x_bin * Y_BINS + y_bin + CELLS * xp.astype(z2 > TIE, xp.float64)
     counts = be.tally(xp.where(z2 > CEILING, 2.0 * CELLS, cell), 2 * CELLS)
     return xp.reshape(counts, (z2.shape[0], 2, X_BINS, Y_BINS))
 
