@@ -54,7 +54,7 @@ def made_from_test_message(names: list[str], *, is_used: bool = False) -> str:
     )
 
 
-def looks_made_from_test(p: HostArray, x: HostArray) -> HostArray:
+def looks_made_from_test(p: HostArray, x: HostArray) -> Array:
     """For each row of p-values, whether the numbers beside them look made from the test."""
     ranges = cells.ranges_of(mark_missing(p, NUMPY)[0], NUMPY)
     binned = cells.bin_numbers(x, ~np.isnan(p), NUMPY)

@@ -58,7 +58,7 @@ def _by_name(covariates: Any, layout: Layout) -> tuple[dict[str, Any], bool]:
     return {str(getattr(covariates, "name", None) or "covariate"): covariates}, len(columns) > 1
 
 
-def _as_labels(name: str, values: Any) -> HostArray:
+def _as_labels(name: str, values: Any) -> Any:
     """An array of str, with None where a value is missing."""
     import pandas as pd
 
@@ -86,7 +86,7 @@ def _as_times(x: HostArray, kind: str) -> HostArray | None:
     return None
 
 
-def as_covariate(name: str, values: Any) -> HostArray:
+def as_covariate(name: str, values: Any) -> Array:
     """Floats for whatever has an order, and otherwise `_as_labels`."""
     values = computed(values)
     if getattr(getattr(values, "dtype", None), "ordered", False):  # An ordered pandas category.

@@ -88,13 +88,18 @@ def cut(covariate: Binned, shares: int, be: Backend) -> Grouping:
     return Grouping(be.xp.minimum(groups, float(shares)), shares + 1)
 
 
+def is_above(p: Array, edge: Array | float, be: Backend) -> Array:
+    """1 or 0, for a tested p. On a random condition, `where` takes three times as long."""
+    return be.xp.ceil(p - edge)
+
+
 @elementwise
 def ranges_of(p: Array, be: Backend) -> Array:
     """The range of each p-value, counted from the smallest. An untested one is above 1."""
     xp = be.xp
     # The margin keeps a p of exactly 1/2 or 1/4 below its edge however the logarithm rounds.
     halvings = xp.floor(1e-12 - xp.log2(xp.maximum(p, float(EDGES[0]))))
-    return xp.where(p > 1, NOWHERE, RANGES - 2 - halvings + xp.ceil(p - 0.75))
+    return xp.where(p > 1, NOWHERE, RANGES - 2 - halvings + is_above(p, 0.75, be))
 
 
 @elementwise

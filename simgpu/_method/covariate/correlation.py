@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray, elementwise
-from simgpu._method.covariate.cells import Binned, crosstab, cut
+from simgpu._method.covariate.cells import Binned, crosstab, cut, is_above
 
 #: The shortest run of neighbours that is looked at. Shorter ones hold too few p-values.
 RUN = 16
@@ -47,8 +47,9 @@ class Clumping(NamedTuple):
 
 @elementwise
 def kinds_of(p: Array, be: Backend) -> Array:
-    xp = be.xp
-    return xp.ceil(p - _KINDS[0]) + xp.maximum(xp.ceil(4 * p) - 1, 0.0) + xp.floor(p)
+    quarter = be.xp.maximum(be.xp.ceil(4 * p) - 1, 0.0)
+    is_one = be.xp.floor(p)
+    return is_above(p, _KINDS[0], be) + quarter + is_one
 
 
 def _at_every_scale(runs: HostArray) -> tuple[HostArray, list[int]]:

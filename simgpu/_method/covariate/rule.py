@@ -12,7 +12,7 @@ import numpy as np
 from simgpu._backend import Array, Backend, HostArray, elementwise
 from simgpu._backend.memory import budget, in_chunks, join
 from simgpu._method.covariate import cells, correlation, dependence, folds, weights
-from simgpu._method.covariate.cells import BINS, LAMBDA, RANGES, Binned
+from simgpu._method.covariate.cells import BINS, LAMBDA, RANGES, Binned, is_above
 from simgpu._method.covariate.curve import CENSOR
 from simgpu._method.covariate.weights import GRAIN
 from simgpu._method.scales import mark_missing
@@ -113,8 +113,7 @@ def _if_tested(x: Array, p: Array, be: Backend) -> Array:
 
 @elementwise
 def _if_large(w: Array, p: Array, be: Backend) -> Array:
-    """A product, since `where` is three times as slow on a random condition. Untested w are 0."""
-    return w * be.xp.ceil(p - LAMBDA)
+    return w * is_above(p, LAMBDA, be)
 
 
 def _storey_pi0(w: Array, total: Array, p: Array, be: Backend) -> Array:
@@ -132,8 +131,9 @@ def _storey_pi0(w: Array, total: Array, p: Array, be: Backend) -> Array:
 def _weighted(p: Array, w: Array, limit: Array, be: Backend) -> Array:
     """p / w, up to 1. No weight helps a large p-value, and none above ``limit`` can be rejected."""
     xp = be.xp
-    least = xp.maximum(p * xp.ceil(p - LAMBDA), xp.ceil(p - limit))
-    return xp.where(p > 1, p, xp.minimum(xp.maximum(p / xp.maximum(w, GRAIN), least), 1.0))
+    weighted = xp.maximum(p / xp.maximum(w, GRAIN), p * is_above(p, LAMBDA, be))
+    weighted = xp.maximum(weighted, is_above(p, limit, be))
+    return xp.where(p > 1, p, xp.minimum(weighted, 1.0))
 
 
 def weigh(
