@@ -81,7 +81,7 @@ def _surroundings(counts: HostArray, is_ordered: bool) -> list[HostArray]:
 
 def _squared_peaks(
     counts: HostArray, share: tuple[slice, slice], clip: float, is_ordered: bool
-) -> HostArray:
+) -> Array:
     """(2, batch, scales): the groups that can be compared, and the sum of their squared peaks.
 
     A peak is the standard errors by which a group's share tops its surroundings' and the uniform
