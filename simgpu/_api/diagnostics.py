@@ -66,6 +66,10 @@ MESSAGES = {
     "non_normal": (
         'The null does not look normal, which method="parametric" assumes. Use method="guarded".'
     ),
+    "rounded_to_zero": (
+        "Some p-values are 0 because they were rounded or are a share of permutations. Each was "
+        "counted as the smallest step, such as 0.001, which costs power. Export more digits."
+    ),
     "selected_pairs": (
         "Almost no hypothesis is unremarkable in both p1 and p2, as in a list of either study's "
         "hits. No method controls the FDR on such a list: pass every hypothesis that was tested."

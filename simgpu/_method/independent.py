@@ -14,7 +14,7 @@ import numpy as np
 
 from simgpu._backend import Array, Backend, HostArray
 from simgpu._method.decision import BH, INDEPENDENT, INDEPENDENT_FOLDS, Decision, Grids, Settings
-from simgpu._method.scales import CEILING, MISSING, TIE, Z_OF_ONE, Pairs, clamp, to_z
+from simgpu._method.scales import CEILING, MISSING, TIE, Z_OF_ONE, Z_OF_ZERO, Pairs, clamp, to_z
 from simgpu._method.sim.direction import Direction, Directions
 from simgpu._method.sim.procedure import estimate_null
 from simgpu._method.sim.projection import project
@@ -36,6 +36,8 @@ _SURE_ODDS = 100.0
 
 # A p-value of exactly 1, as exact tests give, counts as this z so that it is not a veto.
 _NO_EVIDENCE = 3.0
+# What p-values are rounded to.
+_STEPS = [1e-2, 1e-3, 1e-4, 1e-5, 1e-6]
 
 _FOLDS = 10
 # What a correlated pair is worth. Taken at face value, one null block can decide θ.
@@ -56,6 +58,7 @@ class Doubts(NamedTuple):
 
     m: Array
     n_above_half: Array
+    rounded_to_zero: Array
     selected_pairs: Array
     selected_prior: Array
     shared_samples: Array
@@ -99,7 +102,7 @@ def _likeness(pairs: Pairs, before: Array, n_paired: Array, lag: Array | int, be
     for rank in (sample, sample + lag):
         rows = be.search(before, rank, "right") - 1
         z1, z2 = be.pick(pairs.z1, rows), be.pick(pairs.z2, rows)
-        is_used = is_used & (z1 * z1 + z2 * z2 < _NULL_RADIUS**2)
+        is_used = is_used & (z1 * z1 + z2 * z2 < _NULL_RADIUS**2 - 1e-6)
         sizes.append(xp.abs(project(z1[:, None, :], z2[:, None, :], cos, sin)))
     used = xp.astype(is_used, xp.float64)[:, None, :]
     n = xp.maximum(be.total(used), 1.0)
@@ -170,11 +173,33 @@ def _nearest(angles: Array, grid: Directions, be: Backend) -> Direction:
     return Direction(*(be.lookup(x, chosen) for x in (grid.theta, grid.cos, grid.sin)))
 
 
+def _with_ends_mended(z: Array, be: Backend) -> tuple[Array, Array]:
+    """z, in which p-values of 0 and 1 do not outweigh everything; and whether a 0 was rounded.
+
+    If every p is a multiple of some step, as after rounding or permuting, 0 counts as that step.
+    """
+    xp = be.xp
+    is_zero = xp.abs(z - Z_OF_ZERO) < 1e-6
+    sample = z[:, :: 1 + z.shape[-1] // _SAMPLE]
+    p = xp.where(sample == 0, 0.0, be.ndtr(sample))[:, None, :]  # A missing p1 fits any step.
+    smallest = be.ndtr(be.smallest(xp.where(is_zero, CEILING, z)))[:, None]
+    steps = xp.concat([smallest, 0 * smallest + be.asarray(_STEPS)], axis=-1)
+    steps = clamp(steps, _STEPS[-1], _STEPS[0], be)
+    multiples = p / steps[..., None]
+    fits = (be.largest(xp.abs(multiples - xp.round(multiples))) < 1e-3) & (smallest > 0.9 * steps)
+    step = xp.max(xp.where(fits, steps, 0.0), axis=-1, keepdims=True)
+    # A few values can be round by chance.
+    is_rounded = (step > 0) & (be.count((sample < CEILING) & (sample != 0))[:, None] >= 20)
+    z = xp.where(is_zero & is_rounded, to_z(step, "p", be), z)
+    z = xp.where(xp.abs(z - Z_OF_ONE) < 1e-6, _NO_EVIDENCE, z)
+    return z, is_rounded & (be.count(is_zero)[:, None] > 0)
+
+
 def has_no_centre(z1: Array, z2: Array, be: Backend) -> Array:
     """Whether pairs are far too seldom unremarkable in both, as in a list of either one's hits."""
     xp = be.xp
     is_paired = (xp.abs(z1) > TIE) & (z2 < CEILING)
-    first, second = (is_paired & (xp.abs(z) < 1) for z in (z1, z2))
+    first, second = (is_paired & (xp.abs(z) < 1 - TIE) for z in (z1, z2))
     expected = be.count(first) * be.count(second) / xp.maximum(be.count(is_paired), 1.0)
     return ((expected > 6) & (be.count(first & second) < expected / 6))[:, None]
 
@@ -215,11 +240,11 @@ def _combine(
     # 3. Project each pair on the θ that was learned without it, or else take p2 alone.
     selected, shared = _check_null(by_fold, uses_folds, two_sided, be)
     uses_bh = (selected | shared) & (grid.size > 1)
-    both = [pairs.z1, pairs.z2]
+    z1, z2, is_rounded = pairs.z1, pairs.z2, xp.zeros_like(uses_bh)
     if not two_sided:
-        both = [xp.where(xp.abs(z - Z_OF_ONE) < 1e-6, _NO_EVIDENCE, z) for z in both]
-    z = project(both[0], both[1], learned.cos, learned.sin)
-    z = xp.where(is_paired & ~uses_bh, z, pairs.z2)
+        (z1, is_rounded), (z2, is_rounded_too) = (_with_ends_mended(z, be) for z in (z1, z2))
+        is_rounded = is_rounded | is_rounded_too
+    z = xp.where(is_paired & ~uses_bh, project(z1, z2, learned.cos, learned.sin), z2)
     if two_sided:
         z = xp.where(is_tested, to_z(2 * be.ndtr(-xp.abs(z)), "p", be), MISSING)
 
@@ -236,7 +261,7 @@ def _combine(
         n_above_half,
         *(
             xp.astype(x, xp.float64)
-            for x in (has_no_centre(pairs.z1, pairs.z2, be), selected, shared)
+            for x in (is_rounded, has_no_centre(pairs.z1, pairs.z2, be), selected, shared)
         ),
     )
     return z, direction, xp.where(uses_bh, BH, rule), doubts

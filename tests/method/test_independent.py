@@ -143,6 +143,20 @@ def test_a_p_value_of_one_is_no_veto():
     assert fit(p1, p2, method="independent").rejected[-2:].all()
 
 
+@pytest.mark.parametrize("steps", [1000, 10_000, 999])
+def test_a_rounded_zero_counts_as_one_step(steps):
+    p1, p2 = stats.norm.sf(draw(3000, 30, (4, 3)))
+    rounded = np.round(p1 * steps) / steps
+    rounded[-1] = np.nan
+    result = fit(rounded, p2, method="independent", thetas=[0.7])
+    expected = fit(np.maximum(rounded, 1 / steps), p2, method="independent", thetas=[0.7])
+    assert (list(result.diagnostics), expected.diagnostics) == (["rounded_to_zero"], {})
+    assert_allclose(result.pvalues, expected.pvalues, rtol=1e-9)
+    p1[0] = 0  # Here it is an underflow.
+    exact = fit(p1, p2, method="independent")
+    assert (exact.pvalues[0] < 1e-100, exact.diagnostics) == (True, {})
+
+
 def test_weak_signals_and_conservative_tests_are_not_taken_for_shared_samples():
     assert independent(*draw(50_000, 25_000, (1, 1))).diagnostics == {}
     assert independent(*draw(5000, 50, (3, 3)) - 0.6).diagnostics == {}
