@@ -19,7 +19,7 @@ import simgpu
 from simgpu import neuro, study
 from simgpu._backend import NUMPY
 from simgpu._method.distributions import f_to_z, t_to_z
-from simgpu._method.neighbours import GraphNeighbourhood, GridNeighbourhood
+from simgpu._method.neighbours import GraphNeighbourhood, GridNeighbourhood, neighbour_table
 from simgpu.neuro import _geometry
 
 AFFINE = np.array([[-2.0, 0, 0, 30], [0, 2, 0.1, -20], [0, 0, 3, -10], [0, 0, 0, 1]])
@@ -62,7 +62,7 @@ def test_neighbourhoods(how, neighbours, radius, size):
     neighbourhoods = [GridNeighbourhood(mask, steps, NUMPY)]
     if size == 6:
         edges = _geometry.Grid.of_array(mask.shape).edges(mask.ravel())
-        neighbourhoods.append(GraphNeighbourhood(mask.sum(), edges, NUMPY))
+        neighbourhoods.append(GraphNeighbourhood(neighbour_table(mask.sum(), edges), NUMPY))
     for near in neighbourhoods:
         np.testing.assert_allclose(near.summarise(volume[mask][None], how)[0][0], expected)
 
@@ -329,7 +329,8 @@ def test_command(cli, tmp_path, signal):
     clusters = pd.read_csv(tmp_path / "out/clusters.csv")
     if signal:
         np.testing.assert_allclose(
-            clusters.loc[0, ["peak", "x_mm", "y_mm", "z_mm"]], [9, *(AFFINE @ [*PEAK, 1])[:3]]
+            clusters.loc[0, ["peak", "x_mm", "y_mm", "z_mm"]].astype(float),
+            [9, *(AFFINE @ [*PEAK, 1])[:3]],
         )
         assert clusters["peak"][1] < 0
         np.testing.assert_allclose(clusters["size_mm3"], 12 * clusters["size"])
