@@ -148,7 +148,8 @@ def _check_null(
     inner = (np.abs(_Z1) < _INNER) & (np.abs(_Z2) < _INNER)
     n_inner, products = xp.maximum(total(inner), 1.0), inner * _Z1 * _Z2
     covariance = total(products) - total(inner * _Z1) * total(inner * _Z2) / n_inner
-    between_folds = _FOLDS * xp.var(by_folds(products), axis=-1, correction=1, keepdims=True)
+    deviations = by_folds(products) - total(products) / _FOLDS
+    between_folds = be.sum_of_squares(deviations)[:, None] * _FOLDS / (_FOLDS - 1)
     variance = xp.maximum(n_inner * _SHRINKAGE, xp.where(uses_folds, between_folds, 0.0))
     is_shared = covariance > xp.maximum(_OVERLAP * _SHRINKAGE * n_inner, 3.5 * xp.sqrt(variance))
     if not two_sided:  # Then the half of the plane that has no signals must show it too.
