@@ -61,9 +61,10 @@ def _argsort_by_packing(row: HostArray) -> HostArray:
     keys.sort()
     # The few values that differ only in their last bits are put in order afterwards.
     is_close = (keys[1:] ^ keys[:-1]).view(np.uint64) <= places
-    close = np.flatnonzero(np.append(is_close, False) | np.append(False, is_close))
+    is_close = np.append(is_close, False) | np.append(False, is_close)
     keys &= places
-    keys[close] = keys[close][row[keys[close]].argsort(stable=True)]
+    mend = row[keys[is_close]].argsort(stable=True)
+    keys[is_close] = keys[is_close][mend]
     return keys
 
 

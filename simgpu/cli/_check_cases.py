@@ -97,10 +97,10 @@ def cases(rows: int, m: int, long_m: int = 2**15) -> dict[str, Case]:
     z1[0, 1], z2[-1, 2] = np.nan, np.nan
     p1, p2 = NUMPY.ndtr(-z1), NUMPY.ndtr(-z2)
     # Rounded p-values, those of 199 permutations, and those of rounded z-values.
-    tied = [
+    tied1, tied2 = (
         np.concatenate([p.round(2), np.ceil(p * 200) / 200, NUMPY.ndtr(-z.round(1))])
         for p, z in ((p1, z1), (p2, z2))
-    ]
+    )
     far = -np.log10(p2)
     far[:, 0] = 400
     t = rng.standard_normal((2, 24, 24, 24))
@@ -121,7 +121,10 @@ def cases(rows: int, m: int, long_m: int = 2**15) -> dict[str, Case]:
         **{f"{method}, 1-D": partial(_fit, p1[0], p2[0], method=method) for method in METHODS},
         "independent": partial(_fit, p1, p2, method="independent"),
         "independent, two-sided": partial(_fit, *long[:, 0], scale="z", **two_sided),
-        **{f"{method}, tied": partial(_fit, *tied, method=method, thetas=5) for method in METHODS},
+        **{
+            f"{method}, tied": partial(_fit, tied1, tied2, method=method, thetas=5)
+            for method in METHODS
+        },
         "-log10 p, c and α′": partial(_fit, -np.log10(p1), far, **unusual),
         "long rows": partial(_fit, *long, scale="z", method="nonparametric", thetas=5),
         "covariates": partial(_covariates, p2, p1),
