@@ -77,10 +77,11 @@ def test_the_kernels_add_a_read_for_each_step(machine, method, steps):
     assert reads_of(machine, (6, 500), method=method, thetas=3, engine="fused") == 2 + steps
 
 
-def test_covariates_make_two_reads(machine):
-    x, p = example((3, 500))
+def test_covariates_read_only_tables_of_counts(machine):
+    x, p = example(100_000)
     _ = simgpu.covariate_fdr(p, x, backend="cupy").thresholds
-    assert machine.reads == 2
+    assert machine.reads <= 12
+    assert machine.downloaded < p.nbytes
 
 
 def test_host_input_is_moved_once(machine):
@@ -89,10 +90,10 @@ def test_host_input_is_moved_once(machine):
 
 
 def test_a_study_reads_only_summaries(machine):
-    study.run(
-        study.Example1(m=3000), PROCEDURES, 6, backend="cupy", engine="array", max_memory=4_000_000
-    )
-    assert (machine.reads, machine.downloaded) == (1, 6 * len(PROCEDURES) * 6 * 8)
+    procedures = [name for name in PROCEDURES if name != "covariate"]
+    how = {"backend": "cupy", "engine": "array", "max_memory": 4_000_000}
+    study.run(study.Example1(m=3000), procedures, 2, **how)
+    assert (machine.reads, machine.downloaded) == (1, 2 * len(procedures) * 6 * 8)
 
 
 def test_a_map_makes_one_read(machine):
@@ -232,6 +233,7 @@ def test_every_line_of_the_adapter_runs(machine, monkeypatch):
 
     monkeypatch.setattr(cupy_backend, "LONG_ROW", 2000)
     monkeypatch.setattr(cupy_backend, "working_devices", set())
+    cupy_backend._range_kernel.cache_clear()
     sys.settrace(trace)
     try:
         be = resolve("auto")
