@@ -72,7 +72,7 @@ def indexes(image: Array, totals: Array, flips: Flips, dtype: object, be: Backen
     signs, directions = be.asarray(flips.signs, dtype), be.asarray(flips.directions, dtype)
     estimate = (signs * directions[0, :]) @ by_row
     square = totals
-    for j, factor in enumerate(flips.factors.tolist(), 1):
+    for j, factor in enumerate(map(float, flips.factors), 1):
         square = square - factor * ((signs * directions[j, :]) @ by_row) ** 2
     return estimate / xp.sqrt(xp.maximum(square, estimate * estimate + TINY))
 
