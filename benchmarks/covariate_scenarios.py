@@ -205,6 +205,12 @@ def in_blocks_twice(rng: Generator, share: float) -> Case:
     return case._replace(covariates={"a": case.covariates, "b": other})
 
 
+def smooth_annotation(rng: Generator, share: float, rho: float = 0.9, drift: float = 0.999) -> Case:
+    """An autoregression, by a useless annotation that drifts along the rows."""
+    case = along_rows(rng, share, rho=rho, sites=0, sides=2)
+    return case._replace(covariates=lfilter([1], [1, -drift], rng.standard_normal(10_000)))
+
+
 LINKAGE = {
     "blocks of 50": in_blocks,
     "blocks of 50, two-sided": partial(in_blocks, sides=2),
@@ -215,6 +221,7 @@ LINKAGE = {
     "distance to 20 sites": along_rows,
     "distance to 5 sites": partial(along_rows, sites=5, sides=2),
     "position": partial(along_rows, sites=0, sides=2),
+    "smooth annotation": smooth_annotation,
 }
 
 
@@ -323,12 +330,6 @@ def uneven_blocks(rng: Generator, share: float) -> Case:
     return _linked(rng, noise, frequency, block // 20, share, 2)
 
 
-def smooth_annotation(rng: Generator, share: float) -> Case:
-    """AR(0.9) noise, by a useless annotation that drifts along the rows."""
-    case = along_rows(rng, share, rho=0.9, sites=0, sides=2)
-    return case._replace(covariates=lfilter([1], [1, -0.999], rng.standard_normal(10_000)))
-
-
 NEW_SIGNALS = {
     "t tests, by variance": by_variance,
     "a band": partial(curve, m=5000, chance=lambda x: 0.002 + 0.3 * (abs(x - 0.4) < 0.05), mean=3),
@@ -341,4 +342,7 @@ NEW_SIGNALS = {
     "useless, 6 signals": partial(curve, m=3000, chance=lambda x: 0.002, mean=4),
 }
 NEW_EXACT = {"Poisson burden": burden, "permutations": permutations}
-NEW_LINKAGE = {"uneven blocks": uneven_blocks, "smooth annotation": smooth_annotation}
+NEW_LINKAGE = {
+    "uneven blocks": uneven_blocks,
+    "rough annotation": partial(smooth_annotation, rho=0.8, drift=0.99),
+}

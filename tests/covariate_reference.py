@@ -6,7 +6,7 @@ It shares no code with the package. Covariates are numbers with none missing, or
 import itertools
 
 import numpy as np
-from scipy.stats import norm, rankdata
+from scipy.stats import chisquare, norm, rankdata
 
 EDGES = np.array([2.0**-k for k in range(28, 0, -1)] + [0.75, 1])
 CENTRES = 0.14 * np.arange(-23, 24)
@@ -49,7 +49,18 @@ def smoothed(counts, kernel):
     return kernel @ counts + overall / overall.sum()
 
 
-def learn(p, bins, is_ordered, censored=False):
+def roughness(p, bins, is_ordered):
+    counts = table(p, bins, [1 / 32, 1 / 4, 1 / 2, 3 / 4, 1])[:, 1:]
+    others = (kernels(is_ordered)[2] - np.eye(47)) @ counts + 1e-3
+    each = [
+        min(chisquare(own, own.sum() * near / near.sum())[0] / (1 + own.sum() / near.sum()) / 3, 4)
+        for own, near in zip(counts, others, strict=True)
+        if own.sum() >= 10 and near[-1] <= 0.3 * near.sum()
+    ]
+    return np.clip(1 + 20 * (np.mean(each) - 1.12), 1, 10) if len(each) >= 14 else 1
+
+
+def learn(p, bins, is_ordered, noise=1, censored=False):
     """Each bin's threshold and chances of the ranges, and the evidence for the curve."""
     edges = CENSORED if censored else OUTCOMES
     counts = table(p, bins, edges)
@@ -58,7 +69,7 @@ def learn(p, bins, is_ordered, censored=False):
     for kernel in kernels(is_ordered):
         sizes = smoothed(few, kernel).sum(axis=1, keepdims=True)
         freedom = (few / sizes).sum()
-        scores.append((few * np.log(smoothed(few, kernel) / sizes)).sum() - 2.5 * freedom)
+        scores.append((few * np.log(smoothed(few, kernel) / sizes)).sum() / noise - 2.5 * freedom)
         fitted.append(smoothed(counts, kernel) / sizes)
     scores[-1] += 3
     shares = np.average(fitted, axis=0, weights=np.exp(scores - np.max(scores)))
@@ -88,11 +99,13 @@ def cross_fit(p, x, folds):
     weights, chances, evidence = np.empty(len(p)), np.empty((len(p), 30)), 0
     turns = (ranges + 3 * abs(bins - 23)) % 10 if folds is None else folds
     _, one_of_each_cell = np.unique(30 * bins + ranges, return_index=True)
+    is_ordered = x.dtype.kind != "U"
+    noise = roughness(p, bins, is_ordered)
     for turn in range(10):
         served = held = scope = turns == turn
         if folds is None:
             held, scope = served & np.isin(range(len(p)), one_of_each_cell), p <= 1
-        thresholds, own_chances, own_evidence = learn(p[~held], bins[~held], x.dtype.kind != "U")
+        thresholds, own_chances, own_evidence = learn(p[~held], bins[~held], is_ordered, noise)
         weights[served] = scaled(thresholds[bins], scope)[served]
         chances[served] = own_chances[bins[served]]
         evidence += own_evidence
@@ -116,13 +129,14 @@ def lift(p, chances, covariates, folds):
     scores = by_range[np.digitize(p, EDGES, right=True)]
     first = expected = np.floor(chances @ by_range) + 1
     units = np.arange(len(p)) if folds is None else folds
+    noise = max(roughness(p, bins_of(x), True) for x in covariates)
     together = units[:, None] == units
     for groups in groupings(covariates):
         same, residuals = groups[:, None] == groups, scores - expected
         others = same & ~together
         agreement = residuals @ (others @ residuals)
         squares = residuals * ((same & together) @ residuals)
-        if agreement > 3.5 * np.sqrt(2 * squares @ (same @ squares)):
+        if agreement > 3.5 * np.sqrt(2 * noise**0.5 * squares @ (same @ squares)):
             variance = agreement / (expected @ (others @ expected))
             prior = (scores @ scores / scores.sum() + 1) / variance
             expected = np.ceil(expected * ((prior + others @ scores) / (prior + others @ expected)))

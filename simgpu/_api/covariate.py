@@ -183,7 +183,7 @@ def covariate_fdr(
     >>> data = simgpu.datasets.leukemia()
     >>> result = simgpu.covariate_fdr(data["pvalue"], data["sd"])
     >>> int(result.n_rejected), int(result.n_bh)
-    (344, 169)
+    (351, 169)
     """
     alpha = checks.level("alpha", alpha)
     checks.choice("scale", scale, SCALES)

@@ -70,7 +70,9 @@ def _of_others(x: Array, grouping: Grouping, folds: Folds, be: Backend) -> Array
     return be.xp.where(grouping.groups < grouping.size, total - own, 0.0)
 
 
-def _agreement(residuals: Array, grouping: Grouping, folds: Folds, be: Backend) -> Array:
+def _agreement(
+    residuals: Array, grouping: Grouping, folds: Folds, noise: Array, be: Backend
+) -> Array:
     """(batch, 1): the sum of products of independent residuals in a group, or 0 if it is chance."""
     xp = be.xp
     squares = be.tally(grouping.groups, grouping.size, residuals**2)
@@ -79,19 +81,25 @@ def _agreement(residuals: Array, grouping: Grouping, folds: Folds, be: Backend) 
         by_group = xp.sum(xp.reshape(by_fold**2, (-1, grouping.size, FOLDS)), axis=-1)
         squares = folds.where(by_group, squares, be)
     products = be.total(be.tally(grouping.groups, grouping.size, residuals) ** 2 - squares)
-    standard_error = xp.sqrt(2 * be.sum_of_squares(squares))
+    # The squares already hold part of the design effect.
+    standard_error = xp.sqrt(2 * xp.sqrt(noise) * be.sum_of_squares(squares))
     return xp.where(products > _STANDARD_ERRORS * standard_error, products, 0.0)[:, None]
 
 
 def boosted(
-    scores: Array, expected: Array, covariates: Sequence[Binned], folds: Folds, be: Backend
+    scores: Array,
+    expected: Array,
+    covariates: Sequence[Binned],
+    folds: Folds,
+    noise: Array,
+    be: Backend,
 ) -> Array:
     """(batch, hypotheses): the expected scores, corrected by each grouping in turn."""
     xp = be.xp
     # The variance of a sum of scores, over its mean.
     burstiness = (be.sum_of_squares(scores) / xp.maximum(be.total(scores), 1.0))[:, None] + 1
     for grouping in _groupings(covariates, be):
-        agreement = _agreement(scores - expected, grouping, folds, be)
+        agreement = _agreement(scores - expected, grouping, folds, noise, be)
         if not be.to_host(agreement).any():
             continue
         expected_of_others = _of_others(expected, grouping, folds, be)

@@ -82,10 +82,9 @@ def _learn_weights(
     del kinds
     design_effect = np.max([x.design_effect for x in seen], axis=0)
 
-    # 2. Learn each covariate's curve across the folds. The proof allows it no other information.
-    noise = np.ones_like(design_effect) if censored else design_effect
-    fits = [weights.cross_fit(x, ranges, held, noise, censored, be) for x in covariates]
-    tables = [be.to_host(fit.counts) for fit in fits]
+    # 2. Learn each covariate's curve across the folds.
+    fits = [weights.cross_fit(x, ranges, held, design_effect, censored, be) for x in covariates]
+    tables = [fit.counts for fit in fits]
     noticed = Noticed(
         made_from_test=dependence.made_from_the_test(covariates, tables, ranges, design_effect, be),
         along_rows=held.is_grouped & (blocks is None),

@@ -7,7 +7,7 @@ import numpy as np
 
 from simgpu._backend import NUMPY, Array, Backend, HostArray, elementwise
 from simgpu._backend.memory import map_arrays
-from simgpu._method.covariate import curve, local
+from simgpu._method.covariate import correlation, curve, local
 from simgpu._method.covariate.cells import BINS, EDGES, LAMBDA, RANGES, Binned, crosstab, times
 from simgpu._method.covariate.folds import FOLDS, Folds, dealt
 
@@ -24,8 +24,10 @@ class CrossFit(NamedTuple):
 
     #: (batch, hypotheses): the fit that serves each hypothesis, times BINS, plus its bin.
     served_by: Array
-    #: (batch, BINS, RANGES): the whole table's counts.
-    counts: Array
+    #: (batch, BINS, RANGES): the whole table's counts, on the host.
+    counts: HostArray
+    #: (batch,): the design effect by which the evidence was discounted.
+    noise: HostArray
     #: (batch, fits or 1, BINS, RANGES): those of each fit's own fold, or else the whole table's.
     scope: Array
     curves: curve.Curve
@@ -60,10 +62,14 @@ def cross_fit(
     learner = be
     if whole.shape[0] == 1:  # Such small tables do not repay a hundred launches on a device.
         learner, training = NUMPY, be.to_host(training)
-    noise = learner.asarray(np.repeat(design_effect, n_fits))
-    curves = curve.learn(training, covariate.n_labels is None, noise, censored, learner)
+    is_ordered, counts = covariate.n_labels is None, be.to_host(whole[:, 0, ...])
+    # The middle smoother follows a real trend, and not the bumps of correlated tests.
+    noise = np.maximum(design_effect, correlation.roughness(counts, curve.smoothers(is_ordered)[2]))
+    noise = np.ones_like(noise) if censored else noise  # Its proof allows no such discount.
+    of_fits = learner.asarray(np.repeat(noise, n_fits))
+    curves = curve.learn(training, is_ordered, of_fits, censored, learner)
     curves = map_arrays(be.asarray, curves)
-    return CrossFit(served_by, whole[:, 0, ...], folds.where(served, whole, be), curves)
+    return CrossFit(served_by, counts, noise, folds.where(served, whole, be), curves)
 
 
 @elementwise
@@ -118,12 +124,13 @@ def refined(
 ) -> Array:
     """More weight wherever a hypothesis's neighbours show more signal than the curve expects."""
     xp, is_tested = be.xp, ranges < RANGES
-    by_range = local.scores_of_ranges(xp.sum(fits[0].counts, axis=1), be)
+    by_range = local.scores_of_ranges(be.asarray(fits[0].counts.sum(axis=1)), be)
     chances = (xp.reshape(fit.curves.chances, (ranges.shape[0], -1, RANGES)) for fit in fits)
     expected = _of_best([x @ by_range[..., None] for x in chances], fits, be)
     scores = xp.where(is_tested, be.pick(by_range, ranges), 0.0)
     expected = xp.where(is_tested, xp.floor(expected) + 1, 0.0)
-    lift = local.boosted(scores, expected, covariates, folds, be) / xp.maximum(expected, 1.0)
+    noise = be.asarray(np.max([fit.noise for fit in fits], axis=0))
+    lift = local.boosted(scores, expected, covariates, folds, noise, be) / xp.maximum(expected, 1.0)
     lifted = xp.ceil(weights * lift**_LIFT_POWER / GRAIN)
     # The mean returns to 1 in each fold, or else in the whole table.
     scope = xp.where(is_tested, folds.where(folds.numbers, 0 * lift, be), float(FOLDS))
