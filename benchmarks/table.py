@@ -15,7 +15,7 @@ from common import parser, peak_megabytes, peak_of, race, start, table
 from fit import example
 
 from simgpu._backend import NUMPY
-from simgpu._tables.regular import RegularText
+from simgpu._reading.regular import RegularText
 from simgpu.cli import main
 
 ROWS = 5_000_000

@@ -15,10 +15,9 @@ PACKAGE = Path(simgpu.__file__).parent
 
 # From the bottom up. A module may import its own part and earlier ones.
 ORDER = """
-__version__ _util _backend _method _engines _api sim_fdr covariate_fdr baselines priors theory
-datasets neuro study plot _tables _paper cli __main__ __init__
+__version__ _util _backend _method _engines _api _reading sim_fdr covariate_fdr baselines priors
+theory datasets neuro study plot _tables _paper cli __main__ __init__
 """.split()  # noqa: SIM905
-TABLE_READERS = ("_tables.read", "_tables.table", "_tables.numbers")
 
 
 def imports(path):
@@ -34,8 +33,7 @@ def test_imports_point_one_way():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for top, *rest in imports(path):
             if top == "simgpu" and rest:
-                reads_a_design = part == "neuro" and ".".join(rest[:2]) in TABLE_READERS
-                assert reads_a_design or ORDER.index(rest[0]) <= ORDER.index(part), (path, rest)
+                assert ORDER.index(rest[0]) <= ORDER.index(part), (path, rest)
             assert top not in ("cupy", "cupyx", "jax") or part == "_backend", path
             assert top != "numba" or part == "_engines", path
 

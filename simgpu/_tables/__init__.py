@@ -1,1 +1,1 @@
-"""Tables as people save them, read and written back unchanged. Internal; see docs/tables.md."""
+"""`analyse_table`: a table with its result beside each row. Internal; see docs/tables.md."""

@@ -7,13 +7,13 @@ from typing import Any, Literal
 
 from simgpu._backend import BackendName
 from simgpu._method.scales import Scale
+from simgpu._reading.read import read_table, table_of_frame
+from simgpu._reading.table import NoSuchColumnError, Table, positions_of
 from simgpu._tables import rows
 from simgpu._tables.columns import check_conditions, read_columns
 from simgpu._tables.fitting import fit_groups
-from simgpu._tables.read import read_table, table_of_frame
 from simgpu._tables.request import Request, TableMethod, TableTail, as_names
 from simgpu._tables.result import Analysis, TableResult
-from simgpu._tables.table import NoSuchColumnError, Table, positions_of
 from simgpu._util.errors import warn
 
 

@@ -12,10 +12,10 @@ from simgpu._api.text_values import refuse
 from simgpu._backend import NUMPY, HostArray
 from simgpu._method.scales import Scale, to_p, to_z
 from simgpu._method.step_up import LinearStepUp
-from simgpu._tables import numbers
-from simgpu._tables.numbers import Numbers
+from simgpu._reading import numbers
+from simgpu._reading.numbers import Numbers
+from simgpu._reading.table import Table, positions_of
 from simgpu._tables.request import Condition, Request, as_names
-from simgpu._tables.table import Table, positions_of
 
 # A p-value this little above 1 is 1 with a rounding error, in single precision too.
 _ROUNDING = 5e-7

@@ -10,9 +10,9 @@ import polars as pl
 
 from simgpu._api.text_values import covariate_in_text, tidied
 from simgpu._backend import HostArray
-from simgpu._tables.numbers import as_labels
+from simgpu._reading.numbers import as_labels
+from simgpu._reading.table import Table
 from simgpu._tables.request import Condition, Request
-from simgpu._tables.table import Table
 
 _COMPARISONS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 # As in ENSG00000141510.16, ENSG00000141510.16_2 and ENSG00000182378.14_PAR_Y.

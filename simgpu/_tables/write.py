@@ -10,8 +10,8 @@ from typing import IO
 
 import polars as pl
 
-from simgpu._tables.numbers import typed
-from simgpu._tables.table import Table
+from simgpu._reading.numbers import typed
+from simgpu._reading.table import Table
 from simgpu._tables.write_workbook import write_workbook
 from simgpu._util.files import atomic
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import pandas as pd
 
-from simgpu._tables.decoding import as_utf8
+from simgpu._reading.decoding import as_utf8
 from simgpu._util.files import refuse_overwrite
 from simgpu.cli._map import prepare_to_draw, report
 from simgpu.neuro import threshold_group

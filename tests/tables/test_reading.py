@@ -19,7 +19,7 @@ import xlwt
 from helpers import example, python
 
 import simgpu
-from simgpu._tables import read, regular
+from simgpu._reading import read, regular
 
 P1, P2 = (np.array([float(f"{x:.6g}") for x in p]) for p in example(300, pi0=0.6, mu=(3, 3.5)))
 P2[7] = np.nan

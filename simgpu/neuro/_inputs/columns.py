@@ -11,8 +11,8 @@ import polars as pl
 
 from simgpu._api.text_values import MISSING
 from simgpu._backend import HostArray
-from simgpu._tables.numbers import as_labels, read_covariate
-from simgpu._tables.read import read_table, table_of_frame
+from simgpu._reading.numbers import as_labels, read_covariate
+from simgpu._reading.read import read_table, table_of_frame
 from simgpu.neuro._formats.dataset import is_path
 from simgpu.neuro._inputs.contrasts import listed
 

@@ -8,7 +8,7 @@ from typing import Any
 import polars as pl
 
 from simgpu._api.text_values import MISSING
-from simgpu._tables.regular import RegularText
+from simgpu._reading.regular import RegularText
 
 
 class NoSuchColumnError(ValueError):

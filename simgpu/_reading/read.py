@@ -14,9 +14,9 @@ from typing import Any
 
 import polars as pl
 
-from simgpu._tables import workbook
-from simgpu._tables.table import Table, positions_of
-from simgpu._tables.text import read_text
+from simgpu._reading import workbook
+from simgpu._reading.table import Table, positions_of
+from simgpu._reading.text import read_text
 
 #: The largest input, after unpacking, and the most cells of a Parquet file.
 MAX_BYTES = 2**32

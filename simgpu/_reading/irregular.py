@@ -9,7 +9,7 @@ from typing import Any
 
 import polars as pl
 
-from simgpu._tables.table import text_frame
+from simgpu._reading.table import text_frame
 
 #: Standard quoting; then R's write.table; then a space typed after each separator.
 DIALECTS: tuple[dict[str, Any], ...] = ({}, {"escapechar": "\\"}, {"skipinitialspace": True})

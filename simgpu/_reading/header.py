@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from simgpu._tables.table import is_value, matches, positions_of
+from simgpu._reading.table import is_value, matches, positions_of
 
 #: The header must be among this many first lines.
 HEAD = 2000

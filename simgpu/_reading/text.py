@@ -8,11 +8,11 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from simgpu._tables import irregular
-from simgpu._tables.decoding import as_utf8
-from simgpu._tables.header import HEAD, Header, find_header
-from simgpu._tables.regular import RegularText
-from simgpu._tables.table import Table, positions_of, text_frame
+from simgpu._reading import irregular
+from simgpu._reading.decoding import as_utf8
+from simgpu._reading.header import HEAD, Header, find_header
+from simgpu._reading.regular import RegularText
+from simgpu._reading.table import Table, positions_of, text_frame
 
 # "  " stands for two or more spaces, which lets a cell hold single ones.
 _SEPARATORS = ("\t", ",", ";", "|", "  ", " ")

@@ -13,8 +13,8 @@ import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
 
-from simgpu._tables.header import HEAD, Header, find_header
-from simgpu._tables.table import Table, text_frame
+from simgpu._reading.header import HEAD, Header, find_header
+from simgpu._reading.table import Table, text_frame
 
 _DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, SyntaxError, EOFError, OSError, RuntimeError)
 
