@@ -55,4 +55,5 @@ nav:
       - reference/theory.md
       - reference/plot.md
       - reference/datasets.md
+  - upgrading.md
   - development.md
