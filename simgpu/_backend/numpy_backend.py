@@ -105,6 +105,11 @@ class NumpyBackend(Backend):
     def copy(self, x: Array) -> Array:
         return x.copy()
 
+    def full(self, shape: tuple[int, ...], value: float) -> Array:
+        out = np.empty(shape)
+        out.fill(value)
+        return out
+
     def by_columns(self, function: Callable[..., Array], *arguments: Any) -> Array:
         return by_blocks(function, *arguments)
 

@@ -19,6 +19,8 @@ from simgpu._method.stages import mirror_rate, normal_rate
 
 # So many values fill the cache.
 _SORTED_AT_ONCE = 2**17
+# The largest negative z, and the largest that is not positive.
+_ENDS_OF_ZERO = np.array([[[math.nextafter(-TIE, -1)]], [[TIE]]])
 
 
 class GridCloud:
@@ -66,23 +68,23 @@ class GridView(SearchingView):
         launch(kernel, out.size // results, work, cloud.grid, self._cos, self._sin, argument, out)
         return out[:, :, 0] if cloud.blocks == 1 else np.add.reduce(out, axis=2)
 
-    def _ranks(self, *cuts: HostArray) -> HostArray:
-        """#{z ≤ cut} for each of some nearby (batch or 1, n) cuts."""
-        table = np.minimum(np.maximum(cuts, -CEILING), CEILING) + 0 * self._m
-        return self._over_blocks(sums.ranks, len(table), table.shape[-1], table)
+    def _ranks(self, cuts: HostArray) -> HostArray:
+        return self._over_blocks(sums.ranks, len(cuts), cuts.shape[-1], cuts)
 
     @cached_property
     def halves(self) -> tuple[HostArray, HostArray]:
         if 0 in self._sums:
             n_reflected, *_, not_negative = self._sums[0]
             return n_reflected / 2, n_reflected / 2 + not_negative
-        edges = self._each(math.nextafter(-TIE, -1)), self._each(TIE)
-        not_negative, positive = self._m - self._ranks(*edges)
+        not_negative, positive = self._m - self._ranks(_ENDS_OF_ZERO.repeat(self._shape[1], -1))
         return positive, positive + not_negative
 
     def tails(self, cuts: HostArray, both: bool = True) -> tuple[HostArray, HostArray | None]:
-        (below,) = self._ranks(cuts)
-        return below, self._m - self._ranks(np.nextafter(-cuts, -math.inf))[0] if both else None
+        if not both:
+            return self._ranks(cuts[None].copy())[0], None
+        n, short_of_mirror = cuts.shape[1], np.nextafter(-cuts, -math.inf)
+        (ranks,) = self._ranks(np.concatenate([cuts, short_of_mirror], axis=1)[None])
+        return ranks[:, :n], self._m - ranks[:, n:]
 
     def moments(self, c: float) -> Moments:
         if c not in self._sums:

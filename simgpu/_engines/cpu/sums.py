@@ -7,11 +7,16 @@ import numpy as np
 from simgpu._backend import HostArray
 from simgpu._engines.cpu.grid import Grid, block_of, count_up_to, run_of, window
 from simgpu._engines.cpu.jit import helper, kernel, summing
-from simgpu._method.scales import TIE
+from simgpu._method.scales import CEILING, TIE
 from simgpu._method.sim.null import SPLIT
 
 #: Rows are cut into pieces of this length for the passes that read every pair.
 PIECE = 2**16
+
+
+@helper
+def _finite(cut: float) -> float:
+    return min(max(cut, -CEILING), CEILING)
 
 
 @kernel
@@ -19,7 +24,7 @@ def ranks(
     start: int, stop: int, grid: Grid, cos: HostArray, sin: HostArray, cuts: HostArray,
     out: HostArray,
 ) -> None:  # fmt: skip
-    """#{z ≤ cut} for cuts shaped (some, batch, n), of which the first are the least.
+    """#{z ≤ cut} for cuts shaped (some, batch or 1, n), of which the first are the least.
 
     Each job is an entry of (batch, blocks, n).
     """
@@ -27,9 +32,11 @@ def ranks(
     for job in range(start, stop):
         b, block, j = job // width // blocks, job // width % blocks, job % width
         row, d = block_of(grid, b, block, blocks), min(j, cos.shape[1] - 1)
-        below, n = window(row, cos[b, d], sin[b, d], cuts[0, b, j], cuts[-1, b, j], values)
+        own = min(b, cuts.shape[1] - 1)
+        low, high = _finite(cuts[0, own, j]), _finite(cuts[-1, own, j])
+        below, n = window(row, cos[b, d], sin[b, d], low, high, values)
         for i in range(some):
-            out[i, b, block, j] = below + count_up_to(values, n, cuts[i, b, j])
+            out[i, b, block, j] = below + count_up_to(values, n, cuts[i, own, j])
 
 
 @helper
