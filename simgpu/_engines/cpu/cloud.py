@@ -131,7 +131,8 @@ class GridView(SearchingView):
         return self._search(steps.mirror_steps, np.array(self.halves), rate, guard, no_floor)
 
     def search_guarded(self, sigma: HostArray, level: float) -> Found:
-        each = self._cloud.along(*(np.repeat(x, len(VARIANTS), 1) for x in (self._cos, self._sin)))
+        cos, sin = (np.repeat(x, len(VARIANTS), axis=1) for x in (self._cos, self._sin))
+        each = self._cloud.along(cos, sin)
         halves = np.repeat(self.halves, len(VARIANTS), axis=-1)
         floor = np.array([each._each(x) for x in (sigma, self._pairs.n_listed, np.array(VARIANTS))])
         return each._search(steps.mirror_steps, halves, each._each(level * SLACK), True, floor)
