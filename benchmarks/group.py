@@ -9,7 +9,9 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
+from timeit import timeit
 from typing import Any
 
 import nibabel
@@ -51,19 +53,23 @@ def beside_products(be: Backend, mm: int, resamples: int = 10_000) -> list[str]:
     return [size, ms(t["ours"]), f"{t['ours'] / t['bare']:.2f} of four bare products"]
 
 
-def beside_nilearn(be: Backend, resamples: int = 1000) -> list[str]:
+def beside_nilearn(be: Backend, resamples: int) -> list[str]:
     images, mask = list(subjects(40, 3)), brain(3)[1]
     values, group = in_mask(images, mask), np.arange(40)[:, None] % 2.0
     nuisance = np.random.default_rng(0).standard_normal((40, 3))
     design = {"design": np.hstack([group, 1 - group, nuisance]), "contrast": [1, -1, 0, 0, 0]}
     how = {"n_perm": resamples, "n_jobs": os.cpu_count(), "verbose": 0}
-    t = race(
-        be,
-        2,
-        ours=lambda: threshold_group(
-            images, mask, n_permutations=resamples, backend=be.name, **design
+    runners = {
+        "ours": partial(
+            threshold_group, images, mask, n_permutations=resamples, backend=be.name, **design
         ),
-        nilearn=lambda: permuted_ols(group, values, nuisance, **how)["t"],
+        "nilearn": partial(permuted_ols, group, values, nuisance, **how),
+    }
+    # The long run follows the short one, so it is warm, and it is timed once.
+    t = (
+        race(be, 1, **runners)
+        if resamples <= 1000
+        else {name: timeit(run, number=1) for name, run in runners.items()}
     )
     size = f"two groups, three covariates: 40 × {values.shape[1]:,} × {resamples:,}"
     return [size, ms(t["ours"]), f"{t['ours'] / t['nilearn']:.2f} of permuted_ols"]
@@ -104,8 +110,6 @@ if __name__ == "__main__":
         print(peak_megabytes())
     else:
         be = start(options.backend)
-        rows = (
-            run()
-            for run in (lambda: beside_products(be, 3), lambda: beside_nilearn(be), large_group)
-        )
+        runs = [partial(beside_nilearn, be, resamples) for resamples in (1000, 10_000)]
+        rows = (run() for run in (partial(beside_products, be, 3), *runs, large_group))
         table(["subjects × voxels × resamples", "time", "which is"], rows)

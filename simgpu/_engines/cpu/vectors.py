@@ -1,7 +1,7 @@
-"""Three short sums of products at once, written in vector instructions.
+"""Three steps of the resampling kernel, written in vector instructions.
 
-Numba's own loop spends longer getting into and out of its vectors than in them when there are a
-hundred terms or fewer. benchmarks/group.py times the kernel that this serves.
+Numba's own loops take longer to get into and out of their vectors than to run a hundred terms, and
+cannot pick out the values that pass a test. benchmarks/group.py times the kernel.
 """
 
 from typing import Any
@@ -11,43 +11,126 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-#: The terms must number a multiple of this. A processor with shorter vectors uses several.
+#: Lengths must be a multiple of this. A processor with shorter vectors uses several.
 LANES = 16
 
+_FLOAT, _INT = ir.FloatType(), ir.IntType(32)
+_FLOATS, _INTS = ir.VectorType(_FLOAT, LANES), ir.VectorType(_INT, LANES)
 
-def _emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    left, right = (
-        context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 2)
+
+def _load(builder: Any, array: Any, vector: Any) -> Any:
+    """One of a contiguous float32 array's vectors."""
+    start = builder.bitcast(array.data, _FLOATS.as_pointer())
+    return builder.load(builder.gep(start, [vector]), align=4)
+
+
+def _call(builder: Any, name: str, kind: Any, *arguments: Any, **options: Any) -> Any:
+    signature = ir.FunctionType(kind, [x.type for x in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, arguments, **options)
+
+
+def _spread(builder: Any, number: Any) -> Any:
+    first = builder.insert_element(_FLOATS(None), number, _INT(0))
+    return builder.shuffle_vector(first, first, _INTS(None))
+
+
+def _add_product(builder: Any, total: Any, left: Any, right: Any) -> None:
+    product = builder.fmul(left, right, flags=["contract"])
+    builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
+
+
+def _add_up(builder: Any, vector: Any) -> Any:
+    name = f"vector.reduce.fadd.v{LANES}f32"
+    return _call(builder, name, _FLOAT, _FLOAT(-0.0), vector, fastmath=["reassoc"])
+
+
+def _three_forms(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    signs, values, columns = (
+        context.make_array(signature.args[i])(context, builder, given[i]) for i in (0, 2, 4)
     )
-    i, j = (context.cast(builder, arguments[k], signature.args[k], types.intp) for k in (1, 3))
-    number, vector = ir.FloatType(), ir.VectorType(ir.FloatType(), LANES)
-    n_vectors = builder.udiv(builder.extract_value(left.shape, 1), i.type(LANES))
+    resample, part = given[1], given[3]
+    rows, length = (builder.extract_value(x.shape, 1) for x in (signs, values))
+    first = builder.mul(part, builder.add(rows, rows.type(1)))
 
-    def load(array: Any, row: Any, position: Any) -> Any:
-        place = builder.add(builder.mul(row, n_vectors), position)
-        return builder.load(
-            builder.gep(builder.bitcast(array.data, vector.as_pointer()), [place]), align=4
-        )
+    def number(array: Any, start: Any, row: Any) -> Any:
+        return _spread(builder, builder.load(builder.gep(array.data, [builder.add(start, row)])))
 
-    totals = [cgutils.alloca_once_value(builder, vector(None)) for _ in range(3)]
-    with cgutils.for_range(builder, n_vectors) as loop:
-        shared = load(left, i, loop.index)
+    totals = [cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in range(3)]
+    with cgutils.for_range(builder, rows) as loop:
+        sign = number(signs, builder.mul(resample, rows), loop.index)
+        shared = builder.fmul(sign, _load(builder, columns, builder.add(first, loop.index)))
         for k, total in enumerate(totals):
-            other = load(right, builder.add(builder.mul(j, j.type(3)), j.type(k)), loop.index)
-            product = builder.fmul(shared, other, flags=["contract"])
-            builder.store(builder.fadd(builder.load(total), product, flags=["contract"]), total)
-    kind, name = ir.FunctionType(number, [number, vector]), f"llvm.vector.reduce.fadd.v{LANES}f32"
-    add_up = cgutils.get_or_insert_function(builder.module, kind, name)
-    sums = [
-        builder.call(add_up, [number(-0.0), builder.load(x)], fastmath=["reassoc"]) for x in totals
-    ]
+            value = number(values, builder.mul(rows.type(k), length), loop.index)
+            _add_product(builder, total, shared, value)
+    sums, factors = (
+        [builder.load(x) for x in totals],
+        _load(builder, columns, builder.add(first, rows)),
+    )
+    results = [builder.extract_element(x, _INT(0)) for x in sums]
+    results += [_add_up(builder, builder.fmul(factors, builder.fmul(x, x))) for x in sums]
+    return context.make_tuple(builder, signature.return_type, results)
+
+
+def _three_sums(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    left, right = (
+        context.make_array(signature.args[i])(context, builder, given[i]) for i in (0, 2)
+    )
+    row = given[1]
+    length = builder.udiv(builder.extract_value(right.shape, 1), row.type(LANES))
+    totals = [cgutils.alloca_once_value(builder, _FLOATS(None)) for _ in range(3)]
+    with cgutils.for_range(builder, length) as loop:
+        shared = _load(builder, left, builder.add(builder.mul(row, length), loop.index))
+        for k, total in enumerate(totals):
+            other = _load(builder, right, builder.add(builder.mul(row.type(k), length), loop.index))
+            _add_product(builder, total, shared, other)
+    sums = [_add_up(builder, builder.load(total)) for total in totals]
     return context.make_tuple(builder, signature.return_type, sums)
 
 
-def _typed(_: Any, left: Any, i: Any, right: Any, j: Any) -> Any:
-    is_plain = all(x.layout == "C" and x.dtype == types.float32 for x in (left, right))
-    return (types.UniTuple(types.float32, 3)(left, i, right, j), _emit) if is_plain else None
+def _list_passing(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    values, out = (
+        context.make_array(signature.args[i])(context, builder, given[i]) for i in (0, 2)
+    )
+    gates, size = _spread(builder, given[1]), values.nitems
+    count = cgutils.alloca_once_value(builder, size.type(0))
+    places = cgutils.alloca_once_value(builder, _INTS(list(range(LANES))))
+    with cgutils.for_range(builder, builder.udiv(size, size.type(LANES))) as loop:
+        passes = builder.fcmp_ordered(">=", _load(builder, values, loop.index), gates)
+        end, name = (
+            builder.gep(out.data, [builder.load(count)]),
+            f"masked.compressstore.v{LANES}i32",
+        )
+        _call(builder, name, ir.VoidType(), builder.load(places), end, passes)
+        added = builder.ctpop(builder.zext(builder.bitcast(passes, ir.IntType(LANES)), size.type))
+        builder.store(builder.add(builder.load(count), added), count)
+        builder.store(builder.add(builder.load(places), _INTS([LANES] * LANES)), places)
+    return builder.load(count)
 
 
-#: ``three_sums(left, i, right, j)`` is ``right[j] @ left[i]``, for (any, n) and (any, 3, n).
-three_sums = intrinsic(_typed)
+_ROWS, _VALUES = types.float32[:, ::1], types.float32[::1]
+#: ``three_sums(left, i, right)`` is ``right @ left[i]``, for float32 (any, n) and (3, n).
+three_sums = intrinsic(
+    lambda _, left, i, right: (
+        types.UniTuple(types.float32, 3)(_ROWS, types.intp, _ROWS),
+        _three_sums,
+    )
+)
+#: ``list_passing(values, gate, out)`` writes where values are at least the gate, and counts them.
+list_passing = intrinsic(
+    lambda _, values, gate, out: (
+        types.intp(_VALUES, types.float32, types.uint32[::1]),
+        _list_passing,
+    )
+)
+#: ``three_forms(signs, b, values, part, columns)`` works across directions, which is quicker
+#: if they are many. ``columns[part]`` is (rows + 1, LANES): directions, and last their factors. For
+#: each of the three values it gives the first direction's sum, and then Σ factor · sum².
+three_forms = intrinsic(
+    lambda _, signs, b, values, part, columns: (
+        types.UniTuple(types.float32, 6)(
+            _ROWS, types.intp, _ROWS, types.intp, types.float32[:, :, ::1]
+        ),
+        _three_forms,
+    )
+)
