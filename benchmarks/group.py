@@ -80,7 +80,7 @@ def large_group(n: int = 1000) -> list[str]:
         for i, image in enumerate(subjects(n, 2)):
             image.to_filename(Path(folder, f"sub-{i:04}.nii"))
         begin, peak = time.perf_counter(), peak_of(folder)
-    size = f"mean, from files: {n:,} × {np.count_nonzero(brain(2)[1].dataobj):,} × 10,000"
+    size = f"mean, from files: {n:,} × {np.count_nonzero(brain(2)[1].dataobj):,} × 1,000"
     return [size, f"{time.perf_counter() - begin:.0f} s", f"{peak:,.0f} MB at its peak"]
 
 
@@ -106,7 +106,7 @@ if __name__ == "__main__":
         print(f"{device_bytes():.0f} bytes for each resample and voxel")
     elif options.peak:
         files = sorted(Path(options.peak).iterdir())
-        threshold_group(files, brain(2)[1], backend=options.backend)
+        threshold_group(files, brain(2)[1], n_permutations=1000, backend=options.backend)
         print(peak_megabytes())
     else:
         be = start(options.backend)

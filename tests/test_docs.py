@@ -8,6 +8,8 @@ import shutil
 from functools import cached_property
 from pathlib import Path
 
+import nibabel
+import numpy as np
 import pytest
 from matplotlib import pyplot
 from nilearn.datasets import load_sample_motor_activation_image
@@ -19,6 +21,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 MARKS = {"gpu.md": pytest.mark.cupy, "paper.md": pytest.mark.slow}
 PUBLIC = ["baselines", "datasets", "neuro", "plot", "priors", "study", "theory"]
 MODULES = [simgpu, *(getattr(simgpu, name) for name in PUBLIC)]
+
+
+def write_small_group():
+    rng, rows = np.random.default_rng(0), ["participant_id\tgroup\tage"]
+    for i in range(10):
+        nibabel.Nifti1Image(rng.normal(size=(4, 4, 4)), np.eye(4)).to_filename(f"sub-{i}_con.nii")
+        rows.append(f"sub-{i}\t{'ab'[i % 2]}\t{20 + i}")
+    Path("participants.tsv").write_text("\n".join(rows))
 
 
 @pytest.mark.parametrize(
@@ -33,6 +43,8 @@ def test_page(page, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     simgpu.datasets.leukemia().to_csv("results.csv", index=False)
     shutil.copy(load_sample_motor_activation_image(), "zstat.nii.gz")
+    if page.name == "README.md":
+        write_small_group()
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         assert language in ("python", "toml", "sh")
         if language == "python":
