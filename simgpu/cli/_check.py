@@ -49,7 +49,7 @@ def _compare(be: Backend) -> list[bool]:
 
 def _workloads(m: int) -> Iterator[tuple[str, Workload]]:
     """From arrays on the host to a count on the host, so that the transfers are timed too."""
-    rng, rows, replications, resamples = np.random.default_rng(0), m // 10**4, m // 1000, m // 500
+    rng, rows, replications = np.random.default_rng(0), m // 10**4, m // 1000
     p1, p2 = NUMPY.ndtr(rng.standard_normal((2, m)) - 2.2 * (np.arange(m) % 10 == 0))
 
     def fit(method: Any, rows: int, be: Backend) -> object:
@@ -70,9 +70,10 @@ def _workloads(m: int) -> Iterator[tuple[str, Workload]]:
     )
     for names in (["guarded"], ["parametric", "nonparametric"]):
         yield f"study of {' and '.join(names)}, {replications:,} × 10,000", partial(simulate, names)
-    subjects = rng.standard_normal((30, 40, 40, 40), np.float32)
+    side, resamples = min(round((m / 10) ** (1 / 3)), 40), max(m // 1000, 500)
+    subjects = rng.standard_normal((30, side, side, side), np.float32)
     yield (
-        f"group, 30 × 64,000 × {resamples:,}",
+        f"group, 30 × {side**3:,} × {resamples:,}",
         lambda be: _check_cases.group_fit(subjects, resamples, be, "auto"),
     )
 
