@@ -280,3 +280,10 @@ def test_command(cli, expected, tmp_path):
         "group", *files, "--design", design.rename(tmp_path / "pairing.csv"), *flags
     )
     assert (status, "would be overwritten" in error) == (2, True)
+
+
+def test_groups_that_are_text_sort_as_text():
+    numbers = np.repeat([9, 10], 6)
+    assert run(groups=numbers).to_dict()["groups"] == ["9", "10"]
+    assert run(groups=numbers.astype(str)).to_dict()["groups"] == ["10", "9"]
+    assert_allclose(t_of(groups=numbers.astype(str)), -t_of(groups=numbers), atol=1e-5)

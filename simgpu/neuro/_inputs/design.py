@@ -89,9 +89,11 @@ def _from_labels(request: Request, images: _Images) -> _Read:
             rows = pairing.by_id({"id": ids.labels}, ["id"], images.files)
     rows = rows or _in_order(images.n, ids, False, images)
     test = test._replace(labels=[test.labels[row] for row in rows])
-    return _Read(
-        rows, terms.of_columns(test, request.contrast, [], images.n, images.doubts), [test]
-    )
+    contrast, as_text = request.contrast, sorted(test.levels)
+    is_text = np.asarray(request.groups).dtype.kind in "UO"
+    if contrast is None and is_text and as_text != test.levels:  # "9" comes after "10".
+        contrast = f"{as_text[1]} - {as_text[0]}"
+    return _Read(rows, terms.of_columns(test, contrast, [], images.n, images.doubts), [test])
 
 
 def _from_matrix(matrix: Any, request: Request, images: _Images) -> _Read:
