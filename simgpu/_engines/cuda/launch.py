@@ -11,7 +11,7 @@ from simgpu._method.guarded import floor, mixture, rule
 from simgpu._method.sim import null, threshold
 
 # So many blocks fill a large device several times over. Reasoned, not timed.
-_ENOUGH_BLOCKS = 1024
+ENOUGH_BLOCKS = 1024
 # A row is shared between blocks from this length, which repays the launches for each round. A piece
 # is long enough to repay clearing and adding up its histogram, and short enough to end soon.
 _LONG_ROW, _LEAST_PIECE, _LARGEST_PIECE = 2**15, 2**13, 2**20
@@ -83,9 +83,9 @@ def pieces_for(jobs: int, size: int) -> int:
     """How many blocks share each job's row, so that few long rows fill the device too."""
     if size < _LONG_ROW:
         return 1
-    return max(-(-size // _LARGEST_PIECE), min(-(-_ENOUGH_BLOCKS // jobs), size // _LEAST_PIECE))
+    return max(-(-size // _LARGEST_PIECE), min(-(-ENOUGH_BLOCKS // jobs), size // _LEAST_PIECE))
 
 
 def blocks_for(values: int) -> int:
     """For a kernel whose threads stride over the values."""
-    return max(1, min(_ENOUGH_BLOCKS, values // (8 * THREADS)))
+    return max(1, min(ENOUGH_BLOCKS, values // (8 * THREADS)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from simgpu._backend import NUMPY, Array, HostArray
 from simgpu._backend.cupy_backend import CupyBackend
-from simgpu._engines.cuda.launch import blocks_for
+from simgpu._engines.cuda.launch import ENOUGH_BLOCKS, blocks_for
 from simgpu._engines.cuda.module import THREADS, Module
 from simgpu._engines.resampling import ArrayLoop
 from simgpu._method.resampling import BINS, ROUNDS, TINY, Binning, Flips, Images
@@ -16,9 +16,8 @@ from simgpu._method.resampling import BINS, ROUNDS, TINY, Binning, Flips, Images
 # A thread holds the sums of so many resamples at so many voxels. They fill most of its registers.
 _EACH, _TILE_VOXELS = 4, 4
 # A launch does at most so many multiplications, which a slow card ends well within the two seconds
-# that Windows allows; and has about so many blocks, which fill a large one. Reasoned, not timed.
+# that Windows allows. Reasoned, not timed.
 _MOST_WORK = 2**36
-_ENOUGH_BLOCKS = 1024
 
 
 def _as_bits(signs: HostArray) -> HostArray:
@@ -45,7 +44,7 @@ class CudaLoop(ArrayLoop):
         return values
 
     def resample_bytes(self, voxels: int, rows: int) -> int:
-        return rows + 4 * (BINS + 8) * len(ROUNDS) + 4 * _ENOUGH_BLOCKS
+        return rows + 4 * (BINS + 8) * len(ROUNDS) + 4 * ENOUGH_BLOCKS
 
     def count(self, images: Images, flips: Flips, binning: Binning) -> tuple[HostArray, HostArray]:
         be, (resamples, rows), (voxels, widths) = self.be, flips.signs.shape, images.totals.shape
@@ -56,7 +55,7 @@ class CudaLoop(ArrayLoop):
         )
         groups = -(-resamples // (THREADS * _EACH))
         step = max(1, _MOST_WORK // (groups * THREADS * _EACH * directions.size * len(ROUNDS)))
-        pieces = max(1, min(_ENOUGH_BLOCKS // groups, min(step, voxels) // (16 * _TILE_VOXELS)))
+        pieces = max(1, min(ENOUGH_BLOCKS // groups, min(step, voxels) // (16 * _TILE_VOXELS)))
         maxima = be.xp.full((pieces, resamples), -1.0, dtype=np.float32)
         for start in range(0, voxels, step):
             some = [x[start : start + step] for x in images]

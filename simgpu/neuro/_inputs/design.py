@@ -1,7 +1,9 @@
 """What a user says of the subjects, as a checked linear model with a row for each image."""
 
 from collections import Counter
+from collections.abc import Mapping
 from contextlib import suppress
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,7 +54,7 @@ class _Read(NamedTuple):
     used: list[Column]
     ids: tuple[Column, ...] = ()
     #: The columns that ``paired`` and ``blocks`` name.
-    named: tuple[tuple[str, Column], ...] = ()
+    named: Mapping[str, Column] = MappingProxyType({})
 
 
 def _in_order(n_rows: int, ids: Column | None, is_strict: bool, images: _Images) -> list[int]:
@@ -159,7 +161,7 @@ def _from_table(request: Request, images: _Images) -> _Read:
         terms=found,
         used=used,
         ids=tuple(Column(name, [table.cells[name][row] for row in rows]) for name in ids),
-        named=tuple((role, table.column(x, rows, is_id=True)) for role, x in named.items()),
+        named={role: table.column(x, rows, is_id=True) for role, x in named.items()},
     )
 
 
@@ -178,8 +180,8 @@ def _read(request: Request, images: _Images) -> _Read:
 
 def _units(role: str, request: Request, read: _Read, n: int) -> Column | None:
     """A table's column, or else a label for each image."""
-    if role in dict(read.named) or getattr(request, role) is None:
-        return dict(read.named).get(role)
+    if role in read.named or getattr(request, role) is None:
+        return read.named.get(role)
     if request.design is not None and read.rows != list(range(n)):
         raise ValueError(
             f"The design's rows are in another order than the images, so {role} could follow "
